@@ -1,0 +1,100 @@
+"""Whether a trial is accepted, and the next t = 1 / L."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax import _metric, _stopping, _tree
+from gmm_jax._frank_wolfe import average
+from gmm_jax._metric import Metric
+from gmm_jax._outcome import Outcome
+from gmm_jax._problem import Problem
+from gmm_jax._state import CHECK, PROBE, SEARCH, START, Monitor, State
+from gmm_jax._tree import Vector
+from gmm_jax._x import X
+
+# Armijo's customary fraction of the predicted decrease.
+_SUFFICIENT_DECREASE = 1e-4
+
+
+def _paper_accepts(problem: Problem, state: State, outcome: Outcome) -> Array:
+    """The test (20)."""
+    trial = state.trial
+    if problem.is_quadratic_dual:
+        allowance = (trial.predicted - average(trial.weights, state.bundle.errors)) / 2
+    else:
+        allowance = problem.geometry.distance(state.x, trial.point) / trial.step_size
+    return outcome.change <= allowance - jnp.min(trial.decreases)
+
+
+def accepts(problem: Problem, state: State, outcome: Outcome) -> Array:
+    monitor, paper = state.monitor, problem.paper
+    if paper is None:
+        enough = outcome.decrease > _SUFFICIENT_DECREASE * jnp.maximum(state.trial.predicted, 0)
+        ceiling = jnp.minimum(monitor.lowest + outcome.noise, monitor.first)
+        passes = enough & (outcome.value <= ceiling)
+    elif paper.backtrack:
+        passes = _paper_accepts(problem, state, outcome) & (monitor.phase != PROBE)
+    else:
+        # By (18), F rises by more than delta only if L0 is too small.
+        passes = outcome.decrease >= -(paper.delta or 0) - outcome.noise
+        passes &= monitor.phase != PROBE
+    return outcome.finite & (passes | (monitor.phase == START))
+
+
+def _interpolated(state: State, outcome: Outcome) -> Array:
+    """The best fraction of a rejected step, from the values and slopes at its ends."""
+    predicted = state.trial.predicted
+    shape = outcome.error / outcome.curvature
+    parabola = predicted / (2 * (predicted - outcome.decrease))
+    power = (predicted / outcome.curvature) ** (1 / shape - 1)
+    fraction = jnp.maximum(power, jnp.minimum(shape, parabola))
+    fraction = jnp.where((shape > 0) & (shape < 1), fraction, parabola)
+    return jnp.where(fraction > 0, jnp.clip(X("SF",1)*fraction, X("SMIN",0.02), X("SMAX",0.5)), 0.1)
+
+
+def _with_cuts(problem: Problem, state: State, outcome: Outcome, accepted: Array, monitor: Monitor) -> Array:
+    trial, phase = state.trial, state.monitor.phase
+    ratio = outcome.decrease / trial.predicted
+    repaired = (outcome.error <= X("REP",1) * trial.predicted) | (phase == CHECK) | (monitor.phase == CHECK)
+    grown = jnp.where(ratio > X("BGOOD",0.5), X("BUP",2), X("BMID",1))
+    shrunk = jnp.where(repaired, 1, jnp.where(ratio < -100, 0.1, X("BDOWN",0.5)))
+    factor = jnp.where(accepted, grown, shrunk)
+    next_level = (phase == CHECK) & (monitor.quiet > state.monitor.quiet)
+    factor = jnp.where(next_level, _stopping.check_growth(problem), factor)
+    return trial.step_size * jnp.where(outcome.finite, factor, 0.1)
+
+
+def _with_metric(state: State, outcome: Outcome, accepted: Array, learned: Array) -> Array:
+    t, phase = state.trial.step_size, state.monitor.phase
+    ratio = outcome.decrease / state.trial.predicted
+    shrunk = jnp.where(learned, jnp.minimum(t, 1) * X("SLEARN",0.8), t * _interpolated(state, outcome))
+    grown = jnp.where(ratio > X("LIN",0.9), X("UP",3) * t, jnp.minimum(X("BACK",100) * t, 1))
+    grown = jnp.where(learned, grown, 3 * t)
+    afresh = (phase == START) | ((phase == PROBE) & (learned | ~accepted))
+    return jnp.where(afresh, 1, jnp.where(accepted, grown, shrunk))
+
+
+def next_step_size(
+    problem: Problem, state: State, outcome: Outcome, accepted: Array, learned: Array, monitor: Monitor
+) -> Array:
+    """`monitor` is the one for the next trial, and `learned` says whether the metric changed."""
+    t, phase = state.trial.step_size, state.monitor.phase
+    if problem.paper is not None:
+        adapts = (phase == SEARCH) & problem.paper.backtrack
+        return jnp.where(adapts, jnp.where(accepted, 2 * t, t / 2), state.step_size)
+    by_cuts = _with_cuts(problem, state, outcome, accepted, monitor)
+    if problem.pairs == 0:
+        unchanged = (phase == START) | ((phase == PROBE) & (monitor.phase != CHECK))
+        return jnp.where(unchanged, state.step_size, by_cuts)
+    return jnp.where(monitor.kinked, by_cuts, _with_metric(state, outcome, accepted, learned))
+
+
+def first_scale(problem: Problem, metric: Metric | None, x: Vector, gradient: Vector) -> Array:
+    """The factor that makes the first step a fraction of x, whatever the units of f."""
+    if metric is None and not problem.is_euclidean:
+        direction = _tree.multiply(problem.geometry.diagonal(x), gradient)
+    else:
+        direction = _metric.apply_shape(problem, metric, gradient)
+    size = _tree.max_abs(x)
+    scale = jnp.where(size > 0, X("L1",0.5) * size, X("L0",0.3)) / _tree.max_abs(direction)
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)

@@ -1,0 +1,37 @@
+"""`lax.while_loop` and `lax.cond` for carries that start as constants, under any transformation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any leaf differs between devices."""
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as differing between devices along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """A loop whose whole carry varies between devices if any part of `start` does."""
+    axes = varying_axes(start)
+    return lax.while_loop(condition, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition`, else the ready value `otherwise`."""
+    axes = varying_axes((condition, otherwise))
+    return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))

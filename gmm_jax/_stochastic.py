@@ -1,0 +1,112 @@
+"""A bundle for mini-batches.
+
+A cut from another batch bounds nothing, so a ring of them diverges at large steps. The bundle here
+has three: the newest cut, a running mean of all cuts, and the constant lower bound. The step is (8)
+with B the diagonal of Adam.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gmm_jax import _frank_wolfe, _oracle, _tree
+from gmm_jax._frank_wolfe import Dual
+from gmm_jax._inputs import Filtered, check_requirements
+from gmm_jax._layout import Layout
+from gmm_jax._optax import as_updates, check_call
+from gmm_jax._tree import Vector
+from gmm_jax._x import X
+
+# Adam's customary decays, for the mean cut and for the squared gradients, and its floor on B.
+_CUT_DECAY, _SQUARE_DECAY, _FLOOR = 0.9, 0.999, 1e-8
+# The gap (14) that counts as solved, as a fraction of the predicted decrease.
+_GAP = 1e-3
+
+
+class StochasticState(NamedTuple):
+    count: Array
+    intercept: Array  # the mean cut at zero, so that other transformations may move the params
+    slope: Vector  # its gradient
+    squares: Vector  # the running mean of the squared gradients
+
+
+def _mix(decay: float, count: Array, old: Any, new: Any) -> Any:
+    """A running mean, corrected for its start as in Adam."""
+
+    def mix(a: Array, b: Array) -> Array:
+        rate = (1 - decay) / (1 - decay ** count.astype(a.real.dtype))
+        return a + rate * (b - a)
+
+    return jax.tree.map(mix, old, new)
+
+
+@jax.jit
+def _update(inputs: Filtered) -> Filtered:
+    state, params, value, grad, rate, bound = inputs.tree
+    layout = Layout.of(params)
+    x, g = layout.pack(params), _oracle.as_gradient(layout, grad)
+    value, rate, bound = (jnp.asarray(v, layout.dtype) for v in (value, rate, bound))
+    count = optax.safe_increment(state.count)
+    cut = (value - _tree.dot(g, x), g)
+    intercept, slope = _mix(_CUT_DECAY, count, (state.intercept, state.slope), cut)
+    squares = _mix(_SQUARE_DECAY, count, state.squares, tuple(jnp.abs(b) ** 2 for b in g))
+
+    h = tuple(rate / (jnp.sqrt(block) + _FLOOR) for block in squares)
+    mean_value = intercept + _tree.dot(slope, x)
+    newest = tuple(a + X("MIX",1)*(b-a) for a,b in zip(slope,g))
+    value = mean_value + X("MIX",1)*(value-mean_value)
+    if X("SHIFT",0): value = jnp.minimum(value, mean_value)
+    gradients = _tree.each(lambda a, b: jnp.stack([a, b]), slope, newest)
+    hessian = jnp.pad(_tree.gram(gradients, tuple(r * b[None] for r, b in zip(gradients, h))), (0, 1))
+    values = jnp.stack([mean_value, value, bound])
+    errors = jnp.max(values) - values
+    weights = (jnp.arange(3) == jnp.argmax(values)).astype(layout.dtype)
+    start = Dual(weights, errors + _tree.matmul(hessian, weights), jnp.int32(0))
+    dual = _frank_wolfe.pairwise(
+        hessian, start, lambda dual: _GAP * _frank_wolfe.average(dual.weights, dual.gradient)
+    )
+    change = _tree.multiply(h, _tree.combine(-dual.weights[:2], gradients))
+
+    # One bad batch must not poison the means or the params.
+    usable = jnp.isfinite(intercept + jnp.sum(hessian)) & (rate >= 0) & (bound < jnp.inf)
+    new = StochasticState(count, intercept, slope, squares)
+    change, state = _tree.select(usable, (change, new), (_tree.zeros_like(x), state))
+    return Filtered((as_updates(layout, change), state))
+
+
+def stochastic_gmm(
+    learning_rate: optax.ScalarOrSchedule = 1.0, lower_bound: optax.ScalarOrSchedule = 0.0
+) -> optax.GradientTransformationExtraArgs:
+    """An optax transformation for a new mini-batch at every update.
+
+    Call `opt.update(grad, state, params, value=value)` with the batch's loss and its gradient, as
+    `jax.value_and_grad` returns them. A batch whose loss or gradient is not finite is skipped.
+
+    Args:
+        learning_rate: A cap on the step, in Adam's units: a number or a schedule. The model
+            shortens the step where the cap is too large.
+        lower_bound: A number, or a schedule of them, that no batch's loss falls below.
+    """
+    if not callable(learning_rate):
+        valid = (learning_rate >= 0) & (learning_rate < jnp.inf)
+        check_requirements("stochastic_gmm", {"`learning_rate` must be finite, not negative": valid})
+    if not callable(lower_bound):
+        valid = lower_bound < jnp.inf
+        check_requirements("stochastic_gmm", {"`lower_bound` must not be NaN or +inf": valid})
+
+    def init(params: Any) -> StochasticState:
+        layout = Layout.of(params)
+        slope = _tree.zeros_like(layout.pack(params))
+        return StochasticState(jnp.int32(0), 0 * _tree.max_abs(slope), slope, _tree.absolute(slope))
+
+    def update(
+        updates: Any, state: StochasticState, params: Any = None, *, value: Any = None, **_: Any
+    ) -> tuple[Any, StochasticState]:
+        value = check_call("stochastic_gmm", params, value)
+        settings = [s(state.count) if callable(s) else s for s in (learning_rate, lower_bound)]
+        return _update(Filtered((state, params, value, updates, *settings))).tree
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,149 @@
+"""The step (8) for the whole model, through its dual (13).
+
+At weights lambda the step is `y(G lambda)`, and the gradient of the dual is `u = e - G^T (y - x)`:
+`u_i` is the decrease of f that cut i predicts for that step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax import _control, _frank_wolfe, _tree
+from gmm_jax._bundle import Bundle
+from gmm_jax._frank_wolfe import Dual, average, gap
+from gmm_jax._inner import Step, Stepper
+from gmm_jax._problem import Problem
+from gmm_jax._tree import Vector
+from gmm_jax._metric import X
+
+# The gap (14) that counts as solved, as a fraction of the predicted decrease.
+TIGHT_GAP = X("TIGHT",0.02)
+# The same for (31), whose cost grows like the inverse of the gap.
+_CLASSIC_GAP = 0.25
+# Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
+_MAX_ROUNDS = int(X("ROUNDS",12))
+# One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits.
+_QP_RANGE = 1e-3
+
+
+class Candidate(NamedTuple):
+    weights: Array  # lambda
+    step: Step
+    decreases: Array  # u
+    psi_change: Array  # psi(y) - psi(x), or a bound on it while the dual is being solved
+
+
+def _evaluate(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array) -> Candidate:
+    step = stepper.step(_tree.combine(weights, bundle.gradients))
+    slopes = _tree.project(bundle.gradients, _tree.subtract(step.point, x))
+    change = jnp.zeros((), slopes.dtype) if step.gain is None else -step.gain - average(weights, slopes)
+    decreases = jnp.where(jnp.isinf(bundle.errors), jnp.inf, bundle.errors - slopes)
+    return Candidate(weights, step, decreases, change)
+
+
+def predicted(candidate: Candidate) -> Array:
+    """The decrease of F that the aggregate cut predicts."""
+    return average(candidate.weights, candidate.decreases) - candidate.psi_change
+
+
+class _Search(NamedTuple):
+    candidate: Candidate
+    weights: Array  # to try next
+    base: Array  # the weights that the last QP started from
+    base_decreases: Array
+    rounds: Array
+    dual_steps: Array
+    done: Array
+
+
+def newton(
+    problem: Problem, stepper: Stepper, bundle: Bundle, x: Vector, weights: Array, slack: Array
+) -> tuple[Candidate, Array]:
+    """Damped Newton steps on the dual, each a QP, until the gap is `slack` times the prediction.
+
+    Where the dual is the QP (38), later steps only repair rounding. Also counts the QPs' steps.
+    """
+    if problem.cuts == 1:
+        return _evaluate(stepper, bundle, x, weights), jnp.int32(0)
+
+    def iterate(search: _Search) -> _Search:
+        candidate = _evaluate(stepper, bundle, x, search.weights)
+        u, first = candidate.decreases, search.rounds == 0
+        error = gap(search.weights, u)
+        done = (error <= slack * jnp.abs(predicted(candidate))) | (first & ~jnp.isfinite(error))
+        done |= search.rounds + 1 >= _MAX_ROUNDS
+
+        def improve() -> tuple[Array, Array]:
+            # The dual is convex, so its slopes at both ends tell how far the last step overshot.
+            change = search.weights - search.base
+            before = average(change, search.base_decreases - jnp.min(search.base_decreases))
+            after = average(change, u - jnp.min(u))
+            overshot = ~first & ~((after <= -before / 2) | ((before >= 0) & jnp.isfinite(after)))
+            damping = jnp.where(jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5)
+            dual = Dual(search.weights, u, search.dual_steps)
+            if problem.is_quadratic_dual:
+                overshot = jnp.array(False)
+                dual = _solve_qp(stepper, bundle, candidate, dual)
+            else:
+                damped = dual._replace(weights=search.base + damping * change)
+                dual = _control.cond(~overshot, lambda: _solve_qp(stepper, bundle, candidate, dual), damped)
+            base = _tree.select(overshot, (search.base, search.base_decreases), (search.weights, u))
+            return dual.weights, *base, dual.steps
+
+        unchanged = (search.weights, search.base, search.base_decreases, search.dual_steps)
+        weights, base, base_decreases, steps = _control.cond(~done, improve, unchanged)
+        return _Search(candidate, weights, base, base_decreases, search.rounds + 1, steps, done)
+
+    zero = jnp.zeros((), weights.dtype)
+    step = Step(x, None, ()) if problem.is_quadratic_dual else Step(x, zero, x)
+    blank = Candidate(weights, step, weights, zero)
+    start = _Search(blank, weights, weights, weights, jnp.int32(0), jnp.int32(0), jnp.array(False))
+    search = _control.while_loop(lambda search: ~search.done, iterate, start)
+    return search.candidate, search.dual_steps
+
+
+def _solve_qp(stepper: Stepper, bundle: Bundle, candidate: Candidate, start: Dual) -> Dual:
+    filled = jnp.isfinite(bundle.errors)
+    hessian = stepper.hessian(candidate.step, bundle.gradients)
+    hessian = jnp.where(filled[None] & filled[:, None], hessian, 0)
+    height = jnp.abs(predicted(candidate) + average(start.weights, bundle.errors)) / 2
+
+    def tolerance(dual: Dual) -> Array:
+        fall = average(start.weights - dual.weights, start.gradient + dual.gradient) / 2
+        return TIGHT_GAP / 2 * jnp.maximum(height - fall, _QP_RANGE * height)
+
+    return _frank_wolfe.pairwise(hessian, start, tolerance)
+
+
+def classic(
+    problem: Problem, stepper: Stepper, bundle: Bundle, x: Vector, t: Array
+) -> tuple[Candidate, Array]:
+    """The paper's loop (31) from uniform weights, and the number of its steps."""
+    filled = jnp.isfinite(bundle.errors).astype(t.dtype)
+    weights = filled / jnp.sum(filled)
+    if problem.cuts == 1:
+        return _evaluate(stepper, bundle, x, weights), jnp.int32(0)
+    assert problem.paper is not None
+    delta, gram = problem.paper.delta, bundle.gram
+
+    def gradient_at(weights: Array) -> Array:
+        if gram is None:
+            return _evaluate(stepper, bundle, x, weights).decreases
+        return bundle.errors + t * _tree.matmul(gram, weights)  # (37)
+
+    def next_gradient(dual: Dual, weights: Array, vertex: Array, rate: Array) -> Array:
+        if gram is None:
+            return gradient_at(weights)
+        return (1 - rate) * dual.gradient + rate * (bundle.errors + t * gram[vertex])
+
+    def tolerance(dual: Dual) -> Array:
+        if delta is not None:
+            return jnp.asarray(delta, t.dtype)
+        if gram is None:
+            return _CLASSIC_GAP * predicted(_evaluate(stepper, bundle, x, dual.weights))
+        return _CLASSIC_GAP * average(dual.weights, dual.gradient)
+
+    start = Dual(weights, gradient_at(weights), jnp.int32(0))
+    dual = _frank_wolfe.classic(start, next_gradient, tolerance)
+    return _evaluate(stepper, bundle, x, dual.weights), dual.steps

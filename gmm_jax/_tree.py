@@ -1,0 +1,136 @@
+"""Arithmetic on n-sized vectors: the one place that minds precision, dtype and sharding.
+
+A vector is a tuple of arrays ("blocks"). Rows are a stack of vectors: each block has one more
+leading axis. A complex block counts as twice as many real coordinates.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+Vector = tuple[Array, ...]
+Rows = tuple[Array, ...]
+T = TypeVar("T")
+
+# Anything less lets a GPU round float32 products to 10 bits.
+_PRECISION = lax.Precision.HIGHEST
+
+
+def each(fn: Callable[..., Array], *vectors: Iterable[Any]) -> Vector:
+    """Apply `fn` block by block."""
+    return tuple(fn(*blocks) for blocks in zip(*vectors, strict=True))
+
+
+def add(a: Vector, b: Vector) -> Vector:
+    return each(operator.add, a, b)
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return each(operator.sub, a, b)
+
+
+def multiply(a: Vector, b: Vector) -> Vector:
+    return each(operator.mul, a, b)
+
+
+def divide(a: Vector, b: Vector) -> Vector:
+    return each(operator.truediv, a, b)
+
+
+def scale(factor: Array | float, a: Vector) -> Vector:
+    return tuple(factor * block for block in a)
+
+
+def absolute(a: Vector) -> Vector:
+    return each(jnp.abs, a)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def sum_all(a: Vector) -> Array:
+    return total(jnp.sum(block) for block in a)
+
+
+def max_abs(a: Vector) -> Array:
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block)) for block in a))
+
+
+def all_true(a: Iterable[Array]) -> Array:
+    return functools.reduce(operator.and_, (jnp.all(block) for block in a), jnp.array(True))
+
+
+def equal(a: Vector, b: Vector) -> Array:
+    return all_true(each(operator.eq, a, b))
+
+
+def select(condition: Array, a: T, b: T) -> T:
+    """`a` if `condition` else `b`, for any two pytrees of one structure."""
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
+
+
+def _contract(a: Array, b: Array, rank: int) -> Array:
+    """The real inner product over the last `rank` axes of both arrays."""
+    axes = tuple(tuple(range(v.ndim - rank, v.ndim)) for v in (a, b))
+    sharding = jax.typeof(b).sharding
+    # On an Explicit mesh, JAX wants to be told that a sum over a sharded axis is replicated.
+    replicated = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
+    if jnp.iscomplexobj(a):
+        a = jnp.conj(a)
+    dimensions = ((axes[0], axes[1]), ((), ()))
+    return lax.dot_general(a, b, dimensions, _PRECISION, out_sharding=replicated).real
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return total(_contract(u, v, v.ndim) for u, v in zip(a, b))
+
+
+def project(rows: Rows, a: Vector) -> Array:
+    """The inner product of each row with `a`."""
+    return total(_contract(r, v, v.ndim) for r, v in zip(rows, a))
+
+
+def gram(left: Rows, right: Rows) -> Array:
+    """The inner product of each row of `left` with each row of `right`."""
+    return total(_contract(u, v, v.ndim - 1) for u, v in zip(left, right))
+
+
+def combine(weights: Array, rows: Rows) -> Vector:
+    """The weighted sum of the rows."""
+    dimensions = (((0,), (0,)), ((), ()))
+    return tuple(lax.dot_general(weights.astype(r.dtype), r, dimensions, _PRECISION) for r in rows)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=_PRECISION)
+
+
+def zeros_like(a: Vector) -> Vector:
+    """Zeros that are computed from `a`, so that they inherit its sharding inside `jit` too."""
+    return tuple(0 * jnp.where(jnp.isfinite(block), block, 0) for block in a)
+
+
+def ones_like(a: Vector) -> Vector:
+    return tuple(block.real + 1 for block in zeros_like(a))
+
+
+def empty_rows(count: int, like: Vector) -> Rows:
+    return tuple(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
+
+
+def set_row(rows: Rows, index: Array, a: Vector, enabled: Array) -> Rows:
+    """Overwrite one row if `enabled`. Only that row is touched, so XLA works in place."""
+
+    def write(buffer: Array, block: Array) -> Array:
+        old = lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False)
+        new = jnp.where(enabled, block, old)
+        return lax.dynamic_update_index_in_dim(buffer, new, index, 0, allow_negative_indices=False)
+
+    return each(write, rows, a)

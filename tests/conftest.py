@@ -1,0 +1,42 @@
+import os
+
+# Compilation is most of the time that these small problems take.
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        os.environ.get("XLA_FLAGS", ""),
+        "--xla_force_host_platform_device_count=4",
+        "--xla_backend_optimization_level=0",
+    ]
+)
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs a test twice: with x64 off, as JAX starts, and with it on."""
+    with jax.enable_x64(request.param == "float64"):
+        yield np.dtype(request.param)
+
+
+@pytest.fixture
+def close(dtype):
+    """Asserts agreement to the accuracy that `dtype` allows, relative to the largest entry."""
+
+    def check(actual, expected, slack=1.0):
+        accuracy = slack * (2e-4 if dtype == np.float32 else 1e-7)
+        scale = np.max(np.abs(expected)) or 1
+        np.testing.assert_allclose(actual, expected, rtol=0, atol=accuracy * scale)
+
+    return check
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    yield
+    jax.clear_caches()

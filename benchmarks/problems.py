@@ -24,7 +24,7 @@ class Problem:
     prox: Any = None
     geometry: Any = None
     l1: float | None = None
-    bounds: tuple[float, float] | None = None
+    bounds: tuple[Any, Any] | None = None
     jaxopt_prox: tuple[str, float] | None = None  # for terms that L-BFGS-B cannot express
     accbpg: tuple[Any, Any, float] | None = None  # accbpg's own f, h and L
     datafit: str | None = None  # skglm's name for f, where it has one
@@ -295,7 +295,9 @@ SMOOTH: Suite = {
     "softmax, digits": lambda: _ridge_classifier(softmax_loss, "digits", True),
     "softmax, wine, raw": lambda: _ridge_classifier(softmax_loss, "wine", False),
     "softmax, wine": lambda: _ridge_classifier(softmax_loss, "wine", True),
-    "squared hinge, cancer, raw": lambda: _ridge_classifier(_squared_hinge_loss, "breast_cancer", False),
+    "squared hinge, cancer, raw": lambda: _ridge_classifier(
+        _squared_hinge_loss, "breast_cancer", False
+    ),
     "squared hinge, cancer": lambda: _ridge_classifier(_squared_hinge_loss, "breast_cancer", True),
     "Poisson, diabetes": lambda: _regression(poisson_loss, True),
     "smoothed L1, diabetes": lambda: _regression(_smoothed_l1_loss, True),
@@ -319,7 +321,9 @@ LARGE: Suite = {
 COMPOSITE: Suite = {
     "lasso, diabetes, raw": lambda: _with_l1(_regression(squared_loss, False), 1e-5, "Quadratic"),
     "lasso, 300 x 1000": lambda: _with_l1(_least_squares(300, 1000, 7), 0.01, "Quadratic"),
-    "L1 logistic, cancer": lambda: _with_l1(_classifier(logistic_loss, "breast_cancer", True), 0.003, "Logistic"),
+    "L1 logistic, cancer": lambda: _with_l1(
+        _classifier(logistic_loss, "breast_cancer", True), 0.003, "Logistic"
+    ),
     "L1 softmax, digits": lambda: _with_l1(_classifier(softmax_loss, "digits", True), 0.01),
     "L1 Poisson, diabetes": lambda: _with_l1(_regression(poisson_loss, True), 0.001),
     "group lasso, digits": _group_lasso,

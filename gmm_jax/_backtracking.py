@@ -3,17 +3,27 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _metric, _stopping, _tree
+from gmm_jax import _metric, _reduce, _stopping, _tree
 from gmm_jax._frank_wolfe import average
 from gmm_jax._metric import Metric
 from gmm_jax._outcome import Outcome
 from gmm_jax._problem import Problem
 from gmm_jax._state import CHECK, PROBE, SEARCH, START, Monitor, State
 from gmm_jax._tree import Vector
-from gmm_jax._x import X
 
 # Armijo's customary fraction of the predicted decrease.
 _SUFFICIENT_DECREASE = 1e-4
+# t grows by this after a step that gains a good fraction of its prediction, if the cuts lead. With
+# the metric in the lead, t = 1 is the natural step, and t only grows while F is nearly linear.
+_GROWTH, _GOOD_GAIN, _LINEAR_GAIN = 3.0, 0.2, 0.9
+# A rejected trial has improved the bundle or the metric, so t shrinks only gently.
+_SHRINK_WITH_CUTS, _SHRINK_AFTER_LEARNING = 0.7, 0.8
+# The factor after a value that is not finite or wildly high, and the least from interpolation.
+_BLIND_SHRINK, _HARDEST_SHRINK = 0.1, 0.02
+# A rise of this many times the predicted decrease counts as wild.
+_WILD_RISE = 100.0
+# The first step as a fraction of x, and from zero, where nothing gives a scale.
+_FIRST_STEP, _FIRST_STEP_FROM_ZERO = 0.5, 0.2
 
 
 def _paper_accepts(problem: Problem, state: State, outcome: Outcome) -> Array:
@@ -23,7 +33,7 @@ def _paper_accepts(problem: Problem, state: State, outcome: Outcome) -> Array:
         allowance = (trial.predicted - average(trial.weights, state.bundle.errors)) / 2
     else:
         allowance = problem.geometry.distance(state.x, trial.point) / trial.step_size
-    return outcome.change <= allowance - jnp.min(trial.decreases)
+    return outcome.change <= allowance - _reduce.smallest(trial.decreases)
 
 
 def accepts(problem: Problem, state: State, outcome: Outcome) -> Array:
@@ -49,33 +59,46 @@ def _interpolated(state: State, outcome: Outcome) -> Array:
     power = (predicted / outcome.curvature) ** (1 / shape - 1)
     fraction = jnp.maximum(power, jnp.minimum(shape, parabola))
     fraction = jnp.where((shape > 0) & (shape < 1), fraction, parabola)
-    return jnp.where(fraction > 0, jnp.clip(X("SF",1)*fraction, X("SMIN",0.02), X("SMAX",0.5)), 0.1)
+    return jnp.where(fraction > 0, jnp.clip(fraction, _HARDEST_SHRINK, 0.5), _BLIND_SHRINK)
 
 
-def _with_cuts(problem: Problem, state: State, outcome: Outcome, accepted: Array, monitor: Monitor) -> Array:
+def _with_cuts(
+    problem: Problem, state: State, outcome: Outcome, accepted: Array, monitor: Monitor
+) -> Array:
     trial, phase = state.trial, state.monitor.phase
     ratio = outcome.decrease / trial.predicted
-    repaired = (outcome.error <= X("REP",1) * trial.predicted) | (phase == CHECK) | (monitor.phase == CHECK)
-    grown = jnp.where(ratio > X("BGOOD",0.5), X("BUP",2), X("BMID",1))
-    shrunk = jnp.where(repaired, 1, jnp.where(ratio < -100, 0.1, X("BDOWN",0.5)))
+    repaired = (outcome.error <= trial.predicted) | (phase == CHECK) | (monitor.phase == CHECK)
+    grown = jnp.where(ratio > _GOOD_GAIN, _GROWTH, 1)
+    shrunk = jnp.where(
+        repaired, 1, jnp.where(ratio < -_WILD_RISE, _BLIND_SHRINK, _SHRINK_WITH_CUTS)
+    )
     factor = jnp.where(accepted, grown, shrunk)
     next_level = (phase == CHECK) & (monitor.quiet > state.monitor.quiet)
     factor = jnp.where(next_level, _stopping.check_growth(problem), factor)
-    return trial.step_size * jnp.where(outcome.finite, factor, 0.1)
+    return trial.step_size * jnp.where(outcome.finite, factor, _BLIND_SHRINK)
 
 
 def _with_metric(state: State, outcome: Outcome, accepted: Array, learned: Array) -> Array:
     t, phase = state.trial.step_size, state.monitor.phase
     ratio = outcome.decrease / state.trial.predicted
-    shrunk = jnp.where(learned, jnp.minimum(t, 1) * X("SLEARN",0.8), t * _interpolated(state, outcome))
-    grown = jnp.where(ratio > X("LIN",0.9), X("UP",3) * t, jnp.minimum(X("BACK",100) * t, 1))
-    grown = jnp.where(learned, grown, 3 * t)
+    shrunk = jnp.where(
+        learned,
+        jnp.minimum(t / _HARDEST_SHRINK, 1) * _SHRINK_AFTER_LEARNING,
+        t * _interpolated(state, outcome),
+    )
+    grown = jnp.where(ratio > _LINEAR_GAIN, _GROWTH * t, 1)
+    grown = jnp.where(learned, grown, _GROWTH * t)
     afresh = (phase == START) | ((phase == PROBE) & (learned | ~accepted))
     return jnp.where(afresh, 1, jnp.where(accepted, grown, shrunk))
 
 
 def next_step_size(
-    problem: Problem, state: State, outcome: Outcome, accepted: Array, learned: Array, monitor: Monitor
+    problem: Problem,
+    state: State,
+    outcome: Outcome,
+    accepted: Array,
+    learned: Array,
+    monitor: Monitor,
 ) -> Array:
     """`monitor` is the one for the next trial, and `learned` says whether the metric changed."""
     t, phase = state.trial.step_size, state.monitor.phase
@@ -96,5 +119,7 @@ def first_scale(problem: Problem, metric: Metric | None, x: Vector, gradient: Ve
     else:
         direction = _metric.apply_shape(problem, metric, gradient)
     size = _tree.max_abs(x)
-    scale = jnp.where(size > 0, X("L1",0.5) * size, X("L0",0.3)) / _tree.max_abs(direction)
+    scale = jnp.where(size > 0, _FIRST_STEP * size, _FIRST_STEP_FROM_ZERO) / _tree.max_abs(
+        direction
+    )
     return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)

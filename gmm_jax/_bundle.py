@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _tree
+from gmm_jax import _reduce, _tree
 from gmm_jax._tree import Rows, Vector
 
 
@@ -63,7 +63,7 @@ def _slot_to_replace(bundle: Bundle, rule: str, protect_centre: Array) -> Array:
         idle = (bundle.weights == 0) | jnp.isinf(bundle.errors)
         score = jnp.where(idle, bundle.errors, -bundle.weights)
     score = jnp.where(protect_centre & (slots == bundle.centre), -jnp.inf, score)
-    return jnp.argmax(score).astype(jnp.int32)
+    return _reduce.argmax(score)
 
 
 def insert(
@@ -80,7 +80,8 @@ def insert(
     enabled &= is_centre | (bundle.errors.size > 1)
     slot = _slot_to_replace(bundle, rule, ~is_centre)
     written = (_slots(bundle) == slot) & enabled
-    gradients = _tree.set_row(bundle.gradients, slot, gradient, enabled)
+    old = tuple(_reduce.entry(block, slot) for block in bundle.gradients)
+    gradients = _tree.set_row(bundle.gradients, slot, _tree.select(enabled, gradient, old))
     norms, gram = bundle.norms, bundle.gram
     if norms is not None:
         norms = jnp.where(written, _tree.dot(gradient, inverse(gradient)), norms)

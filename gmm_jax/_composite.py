@@ -104,7 +104,9 @@ def _merge(terms: list[Separable], leaves: list[Array], layout: Layout) -> Separ
     for name, neutral in _NEUTRAL.items():
         values = [getattr(term, name) for term in terms]
         if any(value is not None for value in values):
-            filled = [jnp.full(a.shape, neutral) if v is None else v for v, a in zip(values, leaves)]
+            filled = [
+                jnp.full(a.shape, neutral) if v is None else v for v, a in zip(values, leaves)
+            ]
             fields[name] = layout.join(filled)
     return Separable(**fields, name=next((t.name for t in terms if not is_free(t)), "box"))
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _control, _linalg, _tree
+from gmm_jax import _control, _linalg, _reduce, _tree
+from gmm_jax._reduce import entry
 
 # (31) converges like 1/k: this bounds the wait for a delta that is too small to reach.
 _MAX_CLASSIC_STEPS = 100_000
@@ -26,14 +27,19 @@ class Dual(NamedTuple):
     steps: Array
 
 
+def _weighted(weights: Array, values: Array) -> Array:
+    return jnp.where(weights != 0, weights * values, 0)
+
+
 def average(weights: Array, values: Array) -> Array:
     """`<weights, values>`, where slots without weight may hold infinities."""
-    return jnp.sum(jnp.where(weights != 0, weights * values, 0))
+    return _reduce.total(_weighted(weights, values))
 
 
 def gap(weights: Array, gradient: Array) -> Array:
     """The left side of the stopping rule (14)."""
-    return average(weights, gradient) - jnp.min(gradient)
+    mean, negated_least = _reduce.together([_weighted(weights, gradient)], [-gradient])
+    return mean + negated_least
 
 
 def classic(
@@ -52,7 +58,7 @@ def classic(
         return (dual.steps == 0) | (wide & (dual.steps < _MAX_CLASSIC_STEPS))
 
     def step(dual: Dual) -> Dual:
-        vertex = jnp.argmin(dual.gradient)
+        vertex = _reduce.argmax(-dual.gradient)
         rate = 2 / (dual.steps + 3).astype(dual.weights.dtype)
         at_vertex = jnp.arange(dual.weights.size) == vertex
         weights = (1 - rate) * dual.weights + jnp.where(at_vertex, rate, 0)
@@ -61,30 +67,38 @@ def classic(
     return _control.while_loop(unfinished, step, start)
 
 
-def _pairwise_direction(hessian: Array, dual: Dual) -> Array:
+def _pairwise_direction(hessian: Array, diagonal: Array, dual: Dual) -> Array:
     """Towards the best vertex, from the vertex of the support that gains most by it."""
     index = jnp.arange(dual.weights.size)
-    best = jnp.argmin(dual.gradient)
-    slope = dual.gradient - dual.gradient[best]
-    curvature = jnp.maximum(hessian[best, best] + jnp.diagonal(hessian) - 2 * hessian[best], 0)
+    best = _reduce.argmax(-dual.gradient)
+    slope, row = dual.gradient - entry(dual.gradient, best), entry(hessian, best)
+    curvature = jnp.maximum(entry(row, best) + diagonal - 2 * row, 0)
     amount = jnp.minimum(dual.weights, slope / curvature)
-    gain = jnp.where((dual.weights > 0) & (slope > 0), amount * (slope - amount * curvature / 2), -1)
+    gain = jnp.where(
+        (dual.weights > 0) & (slope > 0), amount * (slope - amount * curvature / 2), -1
+    )
     dtype = dual.weights.dtype
-    return (index == best).astype(dtype) - (index == jnp.argmax(gain)).astype(dtype)
+    return (index == best).astype(dtype) - (index == _reduce.argmax(gain)).astype(dtype)
 
 
-def _face_direction(hessian: Array, dual: Dual) -> Array:
+def _face_direction(hessian: Array, diagonal: Array, dual: Dual) -> Array:
     """Newton's step within the current support, whose heaviest weight absorbs the others' sum."""
     index = jnp.arange(dual.weights.size)
-    pivot = jnp.argmax(dual.weights)
+    pivot = _reduce.argmax(dual.weights)
     free = (dual.weights > 0) & (index != pivot)
-    column, corner = hessian[pivot], hessian[pivot, pivot]
+    column, corner = entry(hessian, pivot), entry(diagonal, pivot)
     limits = jnp.finfo(hessian.dtype)
-    slope = jnp.where(free, dual.gradient[pivot] - dual.gradient, 0)
-    ridge = _RIDGE * limits.eps * (jnp.diagonal(hessian) + corner + jnp.abs(slope)) + limits.tiny
-    reduced = hessian - column[None] - column[:, None] + corner + jnp.diag(ridge)
+    slope = jnp.where(free, entry(dual.gradient, pivot) - dual.gradient, 0)
+    ridge = _RIDGE * limits.eps * (diagonal + corner + jnp.abs(slope)) + limits.tiny
+    reduced = (
+        hessian
+        - column[None]
+        - column[:, None]
+        + corner
+        + jnp.where(index == index[:, None], ridge[None], 0)
+    )
     direction = _linalg.solve_masked(reduced, slope[:, None], free)[:, 0]
-    return jnp.where(index == pivot, -jnp.sum(direction), direction)
+    return jnp.where(index == pivot, -_reduce.total(direction), direction)
 
 
 def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) -> Dual:
@@ -96,6 +110,8 @@ def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) ->
     """
     budget = start.steps + 2 * _PAIRWISE_STEPS_PER_CUT * start.weights.size
 
+    diagonal = jnp.diagonal(hessian)
+
     def unfinished(carry: tuple[Dual, Array]) -> Array:
         dual, _ = carry
         return (gap(dual.weights, dual.gradient) > tolerance(dual)) & (dual.steps < budget)
@@ -103,18 +119,23 @@ def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) ->
     def step(carry: tuple[Dual, Array]) -> tuple[Dual, Array]:
         dual, on_face = carry
         direction = _control.cond(
-            on_face, lambda: _face_direction(hessian, dual), _pairwise_direction(hessian, dual)
+            on_face,
+            lambda: _face_direction(hessian, diagonal, dual),
+            _pairwise_direction(hessian, diagonal, dual),
         )
         change = _tree.matmul(hessian, direction)
-        slope = average(direction, dual.gradient - jnp.min(dual.gradient))
+        # The direction adds up to zero, so a shift of the gradient only spares digits.
+        shifted = dual.gradient - entry(dual.gradient, _reduce.argmax(-dual.gradient))
         room = jnp.where(direction < 0, -dual.weights / direction, jnp.inf)
-        longest = jnp.min(room)
-        length = jnp.minimum(-slope / jnp.maximum(jnp.sum(direction * change), 0), longest)
+        slope, curvature, negated_room = _reduce.together(
+            [_weighted(direction, shifted), direction * change], [-room]
+        )
+        length = jnp.minimum(-slope / jnp.maximum(curvature, 0), -negated_room)
         moves = (slope < 0) & (length > 0) & jnp.isfinite(length)
         weights = jnp.where(room <= length, 0, dual.weights + length * direction)
         moved = Dual(weights, dual.gradient + length * change, dual.steps)
         dual = _tree.select(moves, moved, dual)._replace(steps=dual.steps + 1)
-        return dual, ~on_face | (moves & (length == longest))
+        return dual, ~on_face | (moves & (length == -negated_room))
 
     dual, _ = _control.while_loop(unfinished, step, (start, jnp.array(False)))
-    return dual._replace(weights=dual.weights / jnp.sum(dual.weights))
+    return dual._replace(weights=dual.weights / _reduce.total(dual.weights))

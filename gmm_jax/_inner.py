@@ -12,16 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _control, _linalg, _metric, _tree
+from gmm_jax import _control, _linalg, _metric, _reduce, _tree
 from gmm_jax._metric import Metric
 from gmm_jax._problem import Problem
 from gmm_jax._tree import Rows, Vector
-from gmm_jax._metric import X
 
 # Newton's method stops once its residual is this fraction of the step, in squares.
-_NEWTON_ACCURACY = X("NACC",0.01)
+_NEWTON_ACCURACY = 0.05
 # Evaluations of the prox for one step. Two is the rule, and the point is usable after any number.
-_MAX_PROX_CALLS = int(X("NMAX",8))
+_MAX_PROX_CALLS = 8
 
 
 class Step(NamedTuple):
@@ -102,7 +101,7 @@ class Proximal:
 
     @property
     def _stored(self) -> Array:
-        return jnp.tile(self.metric.ratios > 0, 2)
+        return jnp.tile(self.metric.stored, 2)
 
     def _prox(self, v: Vector) -> Vector:
         return self.problem.geometry.prox(self.problem.psi, self.x, v, _tree.scale(self.t, self._h))
@@ -128,21 +127,25 @@ class Proximal:
             y = self._prox(v)
             d = _tree.subtract(y, self.x)
             behind = _tree.divide(_tree.subtract(along_steps, d), h)
-            residual = jnp.concatenate([
-                _tree.matmul(for_steps, lower) - for_changes - _tree.project(changes, d),
-                _tree.matmul(lower, for_changes) + _tree.project(steps, behind),
-            ])
+            residual = jnp.concatenate(
+                [
+                    _tree.matmul(for_steps, lower) - for_changes - _tree.project(changes, d),
+                    _tree.matmul(lower, for_changes) + _tree.project(steps, behind),
+                ]
+            )
             residual = jnp.where(self._stored, residual, 0)
-            error = jnp.sum(residual**2)
-            energy = _tree.dot(d, _tree.divide(_tree.subtract(d, pull), h))
+            error = _reduce.total(residual**2)
+            (energy,) = _tree.survey([(d, _tree.divide(_tree.subtract(d, pull), h))])
             improved = (newton.calls == 0) | (error < newton.base_error)
             usable = (newton.calls == 0) | (improved & (energy > 0))
-            solved = (error <= X("NACC",0.01) * energy) & ((newton.calls > 0) | (error == 0))
-            done = solved | (newton.calls + 1 >= X("NMAX",8))
+            solved = (error <= _NEWTON_ACCURACY * energy) & ((newton.calls > 0) | (error == 0))
+            done = solved | (newton.calls + 1 >= _MAX_PROX_CALLS)
 
             def newton_step() -> Array:
                 jacobian = self._linearise(v)[1]
-                return newton.a - _linalg.solve_masked(jacobian, residual[:, None], self._stored)[:, 0]
+                return (
+                    newton.a - _linalg.solve_masked(jacobian, residual[:, None], self._stored)[:, 0]
+                )
 
             return _Newton(
                 a=_control.cond(improved & ~done, newton_step, (newton.a + newton.base) / 2),

@@ -21,7 +21,11 @@ _SMALL_LEAF = 16_384
 
 def is_variable(leaf: Any) -> bool:
     """Whether the solver moves this leaf. All others pass through."""
-    return is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) and jnp.size(leaf) > 0
+    return (
+        is_numeric(leaf)
+        and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        and jnp.size(leaf) > 0
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +89,9 @@ class Layout:
             parts = [array]
             if len(block) > 1:
                 pieces = jax.lax.split(array, [math.prod(leaves[i].shape) for i in block])
-                parts = [_place(p.reshape(leaves[i].shape), leaves[i]) for p, i in zip(pieces, block)]
+                parts = [
+                    _place(p.reshape(leaves[i].shape), leaves[i]) for p, i in zip(pieces, block)
+                ]
             for i, part in zip(block, parts):
                 leaves[i] = part.astype(leaves[i].dtype) if narrow else part
         return self.structure.unflatten(leaves)

@@ -7,7 +7,8 @@ can skip the unknowns that are masked out.
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _control
+from gmm_jax import _control, _reduce
+from gmm_jax._reduce import entry
 
 
 def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
@@ -18,16 +19,16 @@ def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
     """
     size = mask.size
     index = jnp.arange(size, dtype=jnp.int32)
-    rank = jnp.sum(mask & (index <= index[:, None]), axis=1, dtype=jnp.int32)
-    order = jnp.sum(rank <= index[:, None], axis=1, dtype=jnp.int32)
+
+    def following(k: Array | int) -> Array:
+        return _reduce.argmax(jnp.append(mask & (index > k), True))
 
     def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, table = carry
-        k = order[done]
-        row = table[k] / table[k, k]
-        reduced = table - table[:, k][:, None] * row[None]
-        return done + 1, jnp.where((index == k)[:, None], row[None], reduced)
+        k, table = carry
+        row = entry(table, k) / entry(entry(table, k), k)
+        reduced = table - entry(table, k, 1)[:, None] * row[None]
+        return following(k), jnp.where((index == k)[:, None], row[None], reduced)
 
-    start = (jnp.int32(0), jnp.concatenate([matrix, right], axis=1))
-    _, table = _control.while_loop(lambda carry: carry[0] < rank[-1], eliminate, start)
+    start = (following(-1), jnp.concatenate([matrix, right], axis=1))
+    _, table = _control.while_loop(lambda carry: carry[0] < size, eliminate, start)
     return jnp.where(mask[:, None], table[:, size:], 0)

@@ -108,5 +108,5 @@ def default_cuts(size: int) -> int:
 def default_pairs(size: int, *, composite: bool) -> int:
     """Fewer pairs as the buffers outgrow the cache, and with a prox, whose cost is quadratic."""
     if composite:
-        return 24 if size <= 1024 else 8
+        return 12 if size <= 1024 else 6
     return 32 if size <= 20_000 else 16 if size < 200_000 else 10

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _mirror, _tree
+from gmm_jax import _mirror, _reduce, _tree
 from gmm_jax._problem import Problem
 from gmm_jax._tree import Rows, Vector
-from gmm_jax._x import X
 
 # One pair may lower an entry of the diagonal of B to this fraction; rounding could make it negative.
-_DIAGONAL_FLOOR = X("FLOOR",1e-3)
+_DIAGONAL_FLOOR = 1e-3
+# The boost settles where full steps gain this fraction of the prediction, a little past the best
+# point on their line. Its logarithm moves by the rate times the miss.
+_AIMED_GAIN, _BOOST_RATE = 0.4, 0.5
+# Its first value and its range. A larger boost takes too many rejected trials to undo.
+_FIRST_BOOST, _MIN_BOOST, _MAX_BOOST = 2.0, 1.5, 200.0
 
 
 class Metric(NamedTuple):
@@ -24,10 +28,11 @@ class Metric(NamedTuple):
     # With no prox, the inverse of the upper triangle of S Y^T, by age; with one, its strict lower
     # triangle K.
     table: Array
-    ratios: Array  # <s, y> / <y, D y> of each pair; zero for an empty slot
+    stored: Array  # whether each slot holds a pair
     newest: Array
     diagonal: Vector | None  # D, the shape of the inverse of B; None where the user's B gives it
     scale: Array  # gamma: the inverse of B starts from h = gamma D
+    boost: Array  # how far gamma exceeds the value that fits the newest pair
 
 
 def empty(problem: Problem, x: Vector) -> Metric:
@@ -37,17 +42,18 @@ def empty(problem: Problem, x: Vector) -> Metric:
         steps=_tree.empty_rows(pairs, x),
         changes=_tree.empty_rows(pairs, x),
         table=jnp.zeros((pairs, pairs), dtype),
-        ratios=jnp.zeros(pairs, dtype),
+        stored=jnp.zeros(pairs, bool),
         newest=jnp.int32(pairs - 1),
         diagonal=None if has_operator else problem.psi.restrict(problem.geometry.diagonal(x)),
         scale=jnp.ones((), dtype),
+        boost=jnp.full((), _FIRST_BOOST, dtype),
     )
 
 
 def forget(metric: Metric, enabled: Array) -> Metric:
     """Drop the pairs and keep the diagonal."""
     return metric._replace(
-        table=jnp.where(enabled, 0, metric.table), ratios=jnp.where(enabled, 0, metric.ratios)
+        table=jnp.where(enabled, 0, metric.table), stored=metric.stored & ~enabled
     )
 
 
@@ -73,18 +79,16 @@ def apply_inverse(problem: Problem, metric: Metric, g: Vector) -> Vector:
     return _tree.add(rest, _tree.combine(second, metric.steps))
 
 
-def _next_diagonal(diagonal: Vector, s: Vector, y: Vector, ratio: Array) -> Vector:
+def _next_diagonal(diagonal: Vector, s: Vector, y: Vector, ratio: Array, energy: Array) -> Vector:
     """Scale D to fit the pair, then take the diagonal of the BFGS update of its inverse."""
-    pushed = _tree.divide(s, diagonal)
-    energy = _tree.dot(s, pushed)
 
-    def entry(d: Array, s: Array, y: Array, pushed: Array) -> Array:
-        d = ratio * d
-        growth = 1 + d * jnp.abs(y) * jnp.abs(y) - jnp.abs(s * pushed) / energy
+    def entry(d: Array, s: Array, y: Array) -> Array:
+        share, d = jnp.abs(s / d * s) / energy, ratio * d
+        growth = 1 + d * jnp.abs(y) * jnp.abs(y) - share
         limits = jnp.finfo(d.dtype)
         return jnp.clip(d / jnp.maximum(growth, _DIAGONAL_FLOOR), 16 * limits.tiny, limits.max / 16)
 
-    return _tree.each(entry, diagonal, s, y, pushed)
+    return _tree.each(entry, diagonal, s, y)
 
 
 def learn(
@@ -96,27 +100,39 @@ def learn(
     if not problem.is_free:
         # Entries that a prox holds still say nothing of the curvature that the next step meets.
         felt = _tree.each(lambda a, b: jnp.where(a == 0, 0, b), s, y)
-        y=_tree.select(X("MASKY",0)>0,felt,y)
-    ratio = 1 / _tree.dot(felt, apply_shape(problem, metric, felt))
-    enabled &= (ratio > 0) & (ratio < jnp.inf)
-
-    slot = (metric.newest + 1) % problem.pairs
+    pushed = s if metric.diagonal is None else _tree.divide(s, metric.diagonal)
+    stiffness, energy = _tree.survey([(felt, apply_shape(problem, metric, felt)), (s, pushed)])
+    ratio, slot = 1 / stiffness, jnp.where(metric.newest + 1 == problem.pairs, 0, metric.newest + 1)
     at_slot = jnp.arange(problem.pairs) == slot
+    # The oldest pair goes either way: a write that depends on the old row would copy the buffer.
     table = jnp.where(at_slot[None] | at_slot[:, None], 0, metric.table)
-    steps = _tree.set_row(metric.steps, slot, s, enabled)
-    changes = _tree.set_row(metric.changes, slot, y, enabled)
+    metric = metric._replace(table=table, stored=metric.stored & ~at_slot)
     if problem.is_free:
-        column = jnp.where(at_slot, 1, -_tree.matmul(table, _tree.project(steps, y)))
-        table = jnp.where(at_slot[None], column[:, None], table)
+        products = -_tree.matmul(table, _tree.project(metric.steps, y))
+        table = jnp.where(at_slot[None], jnp.where(at_slot, 1, products)[:, None], table)
     else:
-        row = jnp.where(at_slot | (metric.ratios == 0), 0, _tree.project(changes, s))
-        table = jnp.where(at_slot[:, None], row[None], table)
+        products = jnp.where(metric.stored, _tree.project(metric.changes, s), 0)
+        table = jnp.where(at_slot[:, None], products[None], table)
+    enabled &= (ratio > 0) & jnp.isfinite(ratio + _reduce.total(products))
+    steps = _tree.set_row(metric.steps, slot, tuple(jnp.where(enabled, b, 0) for b in s))
+    changes = _tree.set_row(metric.changes, slot, tuple(jnp.where(enabled, b, 0) for b in y))
 
-    if metric.diagonal is None:
-        diagonal, ratios = None, jnp.where(at_slot, ratio, metric.ratios)
-    else:
-        diagonal = problem.psi.restrict(_next_diagonal(metric.diagonal, s, felt, ratio))
-        ratios = jnp.where(at_slot, 1, metric.ratios / ratio*X("DECAY",1))
-        ratios = jnp.where(X("EXACT",0)>0, jnp.where(ratios>0, 1/_tree.project(_tree.each(lambda a,b: jnp.where(b==0,0,a*a),changes,steps),diagonal),0), ratios)
-    learned = (table, ratios, slot, diagonal, jnp.minimum(jnp.max(ratios)**X("GPOW",1),X("GCAP",1e30)))
+    diagonal, scale = None, ratio
+    if metric.diagonal is not None:
+        diagonal = problem.psi.restrict(_next_diagonal(metric.diagonal, s, felt, ratio, energy))
+        scale = jnp.ones_like(ratio)
+    learned = (table, metric.stored | at_slot, slot, diagonal, metric.boost * scale, metric.boost)
     return Metric(steps, changes, *_tree.select(enabled, learned, tuple(metric[2:]))), enabled
+
+
+def steer(metric: Metric, ratio: Array, enabled: Array) -> Metric:
+    """Raise the boost while full steps gain over a set `ratio` of the prediction, else lower it.
+
+    The usual start, fitted to the newest pair, is far too stiff for the directions that no pair
+    has seen. With none of them overshot, a step gains half of what its linear model predicts.
+    """
+    gained = jnp.where(ratio > 0, jnp.minimum(ratio, 1), 0)
+    boost = jnp.clip(
+        metric.boost * jnp.exp(_BOOST_RATE * (gained - _AIMED_GAIN)), _MIN_BOOST, _MAX_BOOST
+    )
+    return metric._replace(boost=jnp.where(enabled, boost, metric.boost))

@@ -278,7 +278,9 @@ class Burg(Positive):
             y = _tree.each(lambda a, b: 1 / (a + b), c, shift)
             sums = _terms.group_sum(y, term.axis)
             squares = _terms.group_sum(_tree.multiply(y, y), term.axis)
-            return _tree.each(lambda v, m, q, t: v + m / q * (m / t - 1), shift, sums, squares, totals)
+            return _tree.each(
+                lambda v, m, q, t: v + m / q * (m / t - 1), shift, sums, squares, totals
+            )
 
         totals = term.totals(x)
         frozen = lax.stop_gradient((c, totals))

@@ -29,27 +29,32 @@ class Outcome(NamedTuple):
     error: Array  # of the new cut at x: half the curvature for a parabola, zero for a kink at x
     noise: Array  # the smallest difference in F that means anything
     seen_noise: Array  # the part of it that was observed, rather than derived from the dtype
+    size: Array  # the largest entry of y
+    grain: Array  # <|grad f(y)|, |y|>
 
 
 def size_of(state: State) -> tuple[Array, Array]:
     """The size of x, and the floor on it that lets a run converge to zero."""
     reach = state.monitor.reach
     floor = jnp.where(reach > 0, reach, 1) * float(jnp.finfo(reach.dtype).eps) ** 0.75
-    return jnp.maximum(_tree.max_abs(state.x), floor), floor
+    return jnp.maximum(state.monitor.size, floor), floor
 
 
 def rounding(problem: Problem, state: State, size: Array) -> Array:
     """The uncertainty in a value of this size, from its own rounding and from that of x."""
-    grain = _tree.dot(_tree.absolute(state.gradient), _tree.absolute(state.x))
-    return problem.layout.eps * (_ROUNDINGS * size + grain)
+    return problem.layout.eps * (_ROUNDINGS * size + state.monitor.grain)
 
 
-def measure(problem: Problem, state: State, f: Array, d: Vector, y: Vector) -> Outcome:
-    """`f` is the value at the end of the step d, and y the change of the gradient."""
+def measure(problem: Problem, state: State, f: Array, gradient: Vector) -> Outcome:
+    """From f and its gradient at the trial point."""
     trial, monitor = state.trial, state.monitor
     eps = max(float(jnp.finfo(f.dtype).eps), problem.layout.eps)
     f = f.astype(state.f.dtype)
-    slope, curvature = _tree.dot(state.gradient, d), _tree.dot(y, d)
+    d, y = _tree.subtract(trial.point, state.x), _tree.subtract(gradient, state.gradient)
+    sizes = (_tree.absolute(gradient), _tree.absolute(trial.point))
+    slope, curvature, grain, largest = _tree.survey(
+        [(state.gradient, d), (y, d), sizes], [trial.point]
+    )
     value = f if trial.psi is None else f + trial.psi
     measured, trapezoid = f - state.f, slope + curvature / 2
     size = jnp.abs(state.f) + (0 if state.psi is None else jnp.abs(state.psi))
@@ -73,4 +78,6 @@ def measure(problem: Problem, state: State, f: Array, d: Vector, y: Vector) -> O
         error=slope + curvature - change,
         noise=noise,
         seen_noise=seen,
+        size=largest,
+        grain=grain,
     )

@@ -66,7 +66,13 @@ def check_options(geometry: Any, method: Any) -> None:
 def _check_pair(psi: Composite, geometry: Geometry) -> None:
     for term, _ in psi.parts:
         if not geometry.supports(term):
-            kinds = (_mirror.Euclidean, _mirror.Entropy, _mirror.Burg, _mirror.Quartic, _mirror.Custom)
+            kinds = (
+                _mirror.Euclidean,
+                _mirror.Entropy,
+                _mirror.Burg,
+                _mirror.Quartic,
+                _mirror.Custom,
+            )
             pairs = "".join(f"\n  geometry.{kind.name}: {kind.works_with}" for kind in kinds)
             raise ValueError(
                 f"There is no step formula for prox.{term.name} in this geometry.{geometry.name}. "
@@ -74,7 +80,14 @@ def _check_pair(psi: Composite, geometry: Geometry) -> None:
             )
 
 
-def build(x: Any, prox: Any, geometry: Geometry | None, method: Method | None, tol: Any = None, target: Any = None) -> Problem:
+def build(
+    x: Any,
+    prox: Any,
+    geometry: Geometry | None,
+    method: Method | None,
+    tol: Any = None,
+    target: Any = None,
+) -> Problem:
     """The problem for points like `x`."""
     check_options(geometry, method)
     method = Method() if method is None else method

@@ -6,17 +6,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _bundle, _control, _inner, _mirror, _outcome, _stopping, _subproblem, _tree
+from gmm_jax import (
+    _bundle,
+    _control,
+    _inner,
+    _mirror,
+    _outcome,
+    _reduce,
+    _stopping,
+    _subproblem,
+    _tree,
+)
 from gmm_jax._frank_wolfe import average
 from gmm_jax._problem import Problem
 from gmm_jax._state import PROBE, START, State, Trial
 from gmm_jax._subproblem import Candidate
 from gmm_jax._tree import Vector
-from gmm_jax._x import X
 
 # The learned metric already holds the curvature that the cuts know of, so using both would count
 # it twice. On a smooth f the cuts only step in when one of them denies this much of the decrease.
-
+_LOOSE_GAP = 1.0
 # Changes of t for one trial. Halving this often crosses the whole range of float32.
 _MAX_RESIZES = 256
 # A probe is resized by at most this factor at a time, and this often: a prox may never let it grow.
@@ -28,15 +37,13 @@ def _length(problem: Problem, state: State, point: Vector) -> Array:
     """The step relative to x, in the maximum norm and in the norm of the learned diagonal."""
     d = _tree.subtract(point, state.x)
     size, floor = _outcome.size_of(state)
-    length = _tree.max_abs(d) / size
     if state.metric is None or state.metric.diagonal is None:
-        return length
-
-    def energy(v: Vector) -> Array:
-        return _tree.dot(v, _tree.divide(v, state.metric.diagonal))
-
+        return _tree.survey(largest=[d])[0] / size
+    relative = _tree.scale(1 / size, d)
     around = tuple((jnp.abs(block) + floor) / size for block in state.x)
-    return jnp.fmax(length, jnp.sqrt(energy(_tree.scale(1 / size, d)) / energy(around)))
+    pairs = [(v, _tree.divide(v, state.metric.diagonal)) for v in (relative, around)]
+    energy, reference, length = _tree.survey(pairs, [relative])
+    return jnp.fmax(length, jnp.sqrt(energy / reference))
 
 
 def _solve_model(problem: Problem, state: State, t: Array) -> tuple[Candidate, Array]:
@@ -46,11 +53,18 @@ def _solve_model(problem: Problem, state: State, t: Array) -> tuple[Candidate, A
         alone = _bundle.forget(bundle, probing)
         return _subproblem.classic(problem, stepper, alone, x, t)
     cuts_lead = ~probing & (state.monitor.kinked | (problem.pairs == 0))
-    warm = jnp.where(jnp.isfinite(bundle.errors), bundle.weights, 0)
-    mass = jnp.sum(warm)
-    weights = jnp.where(cuts_lead & (mass > 0), warm / mass, _bundle.centre_vertex(bundle))
-    slack = jnp.where(cuts_lead, _subproblem.TIGHT_GAP, jnp.where(probing, 1e30, X("LOOSE",1.0)))
-    return _subproblem.newton(problem, stepper, bundle, x, weights, slack.astype(t.dtype))
+
+    def warm_start() -> tuple[Array, Vector]:
+        warm = jnp.where(jnp.isfinite(bundle.errors), bundle.weights, 0)
+        mass = _reduce.total(warm)
+        weights = jnp.where(mass > 0, warm / mass, _bundle.centre_vertex(bundle))
+        return weights, _tree.combine(weights, bundle.gradients)
+
+    start = (_bundle.centre_vertex(bundle), state.gradient)
+    if problem.cuts > 1:
+        start = _control.cond(cuts_lead, warm_start, start)
+    slack = jnp.where(cuts_lead, _subproblem.TIGHT_GAP, jnp.where(probing, 1e30, _LOOSE_GAP))
+    return _subproblem.newton(problem, stepper, bundle, x, *start, slack.astype(t.dtype))
 
 
 def _trial_for(problem: Problem, state: State, t: Array) -> tuple[Trial, Array]:
@@ -109,14 +123,13 @@ def _sized_trial(problem: Problem, state: State) -> tuple[Trial, Array]:
         exists = jnp.isfinite(trial.predicted + trial.length)
         factor = jnp.clip(wanted / trial.length, 1 / _PROBE_FACTOR, _PROBE_FACTOR)
         fits = ~probing | ((factor > 0.5) & (factor < 2)) | (sizing.count >= _MAX_PROBE_RESIZES)
-        over = ~probing & (trial.predicted > 2*state.allowance) & (state.allowance > 0) & (sizing.count < 2) & (problem.pairs>0)
-        fits &= ~over
-        factor = jnp.where(over, state.allowance/trial.predicted, factor)
         done = (exists & fits) | (sizing.count >= _MAX_RESIZES)
         t = jnp.minimum(sizing.step_size * jnp.where(exists, factor, 0.5), largest)
         return _Sizing(trial, t, sizing.count + 1, sizing.dual_steps + dual_steps, done)
 
-    start = _Sizing(state.trial, state.step_size, jnp.int32(0), jnp.int32(0), state.monitor.phase == START)
+    start = _Sizing(
+        state.trial, state.step_size, jnp.int32(0), jnp.int32(0), state.monitor.phase == START
+    )
     sizing = _control.while_loop(lambda sizing: ~sizing.done, resize, start)
     return sizing.trial, sizing.dual_steps
 
@@ -143,7 +156,9 @@ def retarget(problem: Problem, state: State, point: Vector) -> State:
     moved = trial._replace(
         point=point,
         decreases=decreases,
-        psi_change=trial.psi_change if state.psi is None else average(trial.weights, decreases) - trial.predicted,
+        psi_change=trial.psi_change
+        if state.psi is None
+        else average(trial.weights, decreases) - trial.predicted,
         predicted=average(trial.weights, decreases) if state.psi is None else trial.predicted,
         length=_length(problem, state, point),
     )

@@ -53,6 +53,9 @@ class Monitor(NamedTuple):
     kinked: Array  # whether f has shown kinks, so that the cuts lead and the metric rests
     roughness: Array  # a running mean of how unlike a parabola f is along the steps
     noise: Array  # the rounding error seen in values of f
+    size: Array  # the largest entry of x
+    grain: Array  # <|grad f|, |x|>: how much rounding x changes f
+    origin: Array  # the largest entry of the start
     reach: Array  # the largest entry of any centre
     first: Array  # F at the start
     lowest: Array  # the lowest F at a centre
@@ -88,7 +91,6 @@ class State(NamedTuple):
     psi: Array | None
     gradient: Vector
     step_size: Array  # t = 1 / L
-    allowance: Array
     bundle: Bundle
     metric: Metric | None
     trial: Trial

@@ -3,15 +3,22 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _backtracking, _bundle, _control, _metric, _outcome, _stopping, _tree
+from gmm_jax import _backtracking, _bundle, _control, _metric, _outcome, _reduce, _stopping, _tree
+from gmm_jax._bundle import Bundle
+from gmm_jax._metric import Metric
+from gmm_jax._outcome import Outcome
 from gmm_jax._problem import Problem
-from gmm_jax._state import CHECK, FORMAT_VERSION, PROBE, START, State, Status, Trial
+from gmm_jax._state import CHECK, FORMAT_VERSION, PROBE, START, Monitor, State, Status, Trial
 from gmm_jax._tree import Vector
-from gmm_jax._x import X
 
 
 # Calls of f for one step of a loop that the user owns, which must return even if none is accepted.
 MAX_TRIALS = 100
+# A trial that raises F by this many times the predicted decrease is too far off for a useful cut,
+_MAX_RISE_FOR_CUT = 1e3
+# or for a pair. A rejected trial also needs a shape this close to the 1/2 of a parabola: far out on
+# a function of linear growth, pairs would lengthen the steps that already overshoot.
+_MAX_RISE_FOR_PAIR, _SHAPE_FOR_PAIR = 10.0, 0.2
 
 
 def blank(problem: Problem, x0: Vector) -> State:
@@ -28,7 +35,9 @@ def blank(problem: Problem, x0: Vector) -> State:
     )
     return State(
         x=x,
-        status=jnp.where(problem.is_valid(), Status.RUNNING, Status.INVALID_INPUT).astype(jnp.int32),
+        status=jnp.where(problem.is_valid(), Status.RUNNING, Status.INVALID_INPUT).astype(
+            jnp.int32
+        ),
         residual=zero + jnp.inf,
         num_steps=count,
         num_evals=count,
@@ -37,7 +46,6 @@ def blank(problem: Problem, x0: Vector) -> State:
         psi=psi,
         gradient=_tree.zeros_like(x),
         step_size=step_size,
-        allowance=zero + jnp.inf,
         bundle=bundle,
         metric=_metric.empty(problem, x) if problem.pairs else None,
         trial=Trial(x, step_size, bundle.weights, bundle.errors, psi, zero, zero, zero),
@@ -54,50 +62,85 @@ def restart(problem: Problem, state: State, x: Vector) -> State:
     return fresh._replace(metric=learned[0], f=learned[1])
 
 
+def _next_bundle(
+    problem: Problem,
+    state: State,
+    outcome: Outcome,
+    gradient: Vector,
+    accepted: Array,
+    stale: Array,
+) -> Bundle:
+    """Carry the cuts to the next centre, or drop them if `stale`, and add the new one."""
+    bundle, trial = state.bundle, state.trial
+    errors = jnp.where(accepted, trial.decreases + outcome.change, bundle.errors)
+    enabled = accepted
+    if problem.paper is None:
+        # A cut above f shows that f is not convex here, and then no old cut can be trusted.
+        slack = 4 * outcome.noise + 0.01 * jnp.abs(outcome.curvature)
+        stale |= outcome.finite & (jnp.minimum(_reduce.smallest(errors), outcome.error) < -slack)
+        errors = jnp.maximum(errors, 0)
+        tame = outcome.decrease > -_MAX_RISE_FOR_CUT * jnp.abs(trial.predicted)
+        enabled |= outcome.finite & (tame | (state.monitor.phase == PROBE))
+    stays_centre = ~accepted & (jnp.arange(problem.cuts) == bundle.centre)
+    errors = jnp.where(stale & ~stays_centre, jnp.inf, errors)
+    return _bundle.insert(
+        bundle._replace(errors=errors, weights=trial.weights),
+        gradient,
+        jnp.where(accepted, 0, jnp.abs(outcome.error)),
+        rule=problem.replacement,
+        is_centre=accepted,
+        enabled=enabled,
+        inverse=problem.geometry.inverse,
+    )
+
+
+def _next_metric(
+    problem: Problem,
+    state: State,
+    outcome: Outcome,
+    gradient: Vector,
+    accepted: Array,
+    monitor: Monitor,
+) -> tuple[Metric | None, Array]:
+    """Learn from the trial, unless f has kinks. Also says whether it did."""
+    if state.metric is None:
+        return None, jnp.array(False)
+    trial, ratio = state.trial, outcome.decrease / state.trial.predicted
+    parabolic = jnp.abs(outcome.error / outcome.curvature - 0.5) < _SHAPE_FOR_PAIR
+    usable = accepted | (state.monitor.phase == PROBE) | (parabolic & (ratio > -_MAX_RISE_FOR_PAIR))
+    metric, learned = _metric.learn(
+        problem,
+        _metric.steer(state.metric, ratio, trial.step_size == 1),
+        _tree.subtract(trial.point, state.x),
+        _tree.subtract(gradient, state.gradient),
+        outcome.curvature,
+        usable & outcome.finite & ~monitor.kinked,
+    )
+    return _metric.forget(metric, monitor.kinked), learned
+
+
 def observe(problem: Problem, state: State, f: Array, gradient: Vector) -> tuple[State, Array]:
     """Take in f and its gradient at the trial point. Also says whether x moved there."""
     trial, phase = state.trial, state.monitor.phase
     starting = phase == START
-    d, y = _tree.subtract(trial.point, state.x), _tree.subtract(gradient, state.gradient)
-    outcome = _outcome.measure(problem, state, f, d, y)
+    outcome = _outcome.measure(problem, state, f, gradient)
     accepted = _backtracking.accepts(problem, state, outcome)
     x = _tree.select(accepted, trial.point, state.x)
-    monitor, status, residual = _stopping.judge(problem, state, outcome, accepted, _tree.max_abs(x))
-    tame = outcome.finite & (accepted | (phase == PROBE) | (outcome.decrease > -X("WILD",1e3) * jnp.abs(trial.predicted)))
-
-    bundle = state.bundle
-    errors = jnp.where(accepted, trial.decreases + outcome.change, bundle.errors)
-    new_error = jnp.where(accepted, 0, outcome.error)
-    slack = 4 * outcome.noise + 0.01 * jnp.abs(outcome.curvature)
-    concave = outcome.finite & (jnp.minimum(jnp.min(errors), outcome.error) < -slack)
+    monitor, status, residual = _stopping.judge(problem, state, outcome, accepted)
     stale = starting | ((phase == PROBE) & (monitor.phase == CHECK))
-    if problem.paper is None:
-        stale |= concave
-        errors = jnp.maximum(errors, 0)
-    is_centre = jnp.arange(problem.cuts) == bundle.centre
-    errors = jnp.where(stale & (accepted | ~is_centre), jnp.inf, errors)
-    bundle = _bundle.insert(
-        bundle._replace(errors=errors, weights=trial.weights),
-        gradient,
-        jnp.abs(new_error),
-        rule=problem.replacement,
-        is_centre=accepted,
-        enabled=accepted if problem.paper else tame,
-        inverse=problem.geometry.inverse,
-    )
-
-    metric, learned = state.metric, jnp.array(False)
-    if metric is not None:
-        usable = ~monitor.kinked & tame & (accepted | ((outcome.decrease > -X("RL",10) * trial.predicted) & (jnp.abs(outcome.error/outcome.curvature-.5)<X("RS",0.1))) | (phase == PROBE))
-        metric, learned = _metric.learn(problem, metric, d, y, outcome.curvature, usable)
-        metric = _metric.forget(metric, monitor.kinked)
+    bundle = _next_bundle(problem, state, outcome, gradient, accepted, stale)
+    metric, learned = _next_metric(problem, state, outcome, gradient, accepted, monitor)
     step_size = _backtracking.next_step_size(problem, state, outcome, accepted, learned, monitor)
     if problem.paper is None:
-        is_first = jnp.isnan(state.f)
+        scale = _control.cond(
+            jnp.isnan(state.f),
+            lambda: _backtracking.first_scale(problem, metric, x, gradient),
+            step_size if metric is None else metric.scale,
+        )
         if metric is None:
-            step_size = _control.cond(is_first, lambda: _backtracking.first_scale(problem, None, x, gradient), step_size)
+            step_size = scale
         else:
-            metric = metric._replace(scale=_control.cond(is_first, lambda: _backtracking.first_scale(problem, metric, x, gradient), metric.scale))
+            metric = metric._replace(scale=scale)
     limits = jnp.finfo(step_size.dtype)
     kept = accepted | starting
     state = state._replace(
@@ -110,7 +153,6 @@ def observe(problem: Problem, state: State, f: Array, gradient: Vector) -> tuple
         psi=_tree.select(kept, trial.psi, state.psi),
         gradient=_tree.select(accepted, gradient, state.gradient),
         step_size=jnp.clip(step_size, limits.tiny**0.9, limits.max**0.9),
-        allowance=jnp.where(starting | (phase != monitor.phase) | monitor.kinked, jnp.inf, trial.predicted*jnp.where(accepted, X("GROW",1e3), X("RCAP",1e3))),
         bundle=bundle,
         metric=metric,
         monitor=monitor,

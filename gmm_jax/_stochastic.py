@@ -2,7 +2,7 @@
 
 A cut from another batch bounds nothing, so a ring of them diverges at large steps. The bundle here
 has three: the newest cut, a running mean of all cuts, and the constant lower bound. The step is (8)
-with B the diagonal of Adam.
+with B the diagonal of Adam, and a t that the learning rate and the progress of the run both cap.
 """
 
 from typing import Any, NamedTuple
@@ -18,10 +18,15 @@ from gmm_jax._inputs import Filtered, check_requirements
 from gmm_jax._layout import Layout
 from gmm_jax._optax import as_updates, check_call
 from gmm_jax._tree import Vector
-from gmm_jax._x import X
 
 # Adam's customary decays, for the mean cut and for the squared gradients, and its floor on B.
 _CUT_DECAY, _SQUARE_DECAY, _FLOOR = 0.9, 0.999, 1e-8
+# The mean losses reach back over about a half and an eighth of the run.
+_WINDOWS = (2.0, 8.0)
+# One step aims at this share of the recent gain: noise then adds little to what is left.
+_SHARE_OF_GAIN = 0.1
+# It may always aim at the distance to the bound, times a factor that falls like this over the count.
+_PATIENCE = 5.0
 # The gap (14) that counts as solved, as a fraction of the predicted decrease.
 _GAP = 1e-3
 
@@ -31,6 +36,7 @@ class StochasticState(NamedTuple):
     intercept: Array  # the mean cut at zero, so that other transformations may move the params
     slope: Vector  # its gradient
     squares: Vector  # the running mean of the squared gradients
+    losses: Array  # the mean loss over a long and a short recent part of the run
 
 
 def _mix(decay: float, count: Array, old: Any, new: Any) -> Any:
@@ -43,24 +49,40 @@ def _mix(decay: float, count: Array, old: Any, new: Any) -> Any:
     return jax.tree.map(mix, old, new)
 
 
+def _attainable(losses: Array, bound: Array, steps: Array) -> Array:
+    """The most that one step should aim to gain.
+
+    Aiming at a lower bound that the loss cannot reach would keep the steps long, and the params
+    rattling. What the later part of the run has gained is a fair estimate of what is left.
+    """
+    gained = losses[0] - losses[1]
+    distance = jnp.where(jnp.isfinite(bound), losses[1] - bound, jnp.abs(losses[1]))
+    return jnp.maximum(
+        _SHARE_OF_GAIN * gained, jnp.maximum(distance, 0) * _PATIENCE / (_PATIENCE + steps)
+    )
+
+
 @jax.jit
 def _update(inputs: Filtered) -> Filtered:
     state, params, value, grad, rate, bound = inputs.tree
     layout = Layout.of(params)
     x, g = layout.pack(params), _oracle.as_gradient(layout, grad)
     value, rate, bound = (jnp.asarray(v, layout.dtype) for v in (value, rate, bound))
+    valid = (rate >= 0) & (bound < jnp.inf)
     count = optax.safe_increment(state.count)
     cut = (value - _tree.dot(g, x), g)
     intercept, slope = _mix(_CUT_DECAY, count, (state.intercept, state.slope), cut)
     squares = _mix(_SQUARE_DECAY, count, state.squares, tuple(jnp.abs(b) ** 2 for b in g))
 
-    h = tuple(rate / (jnp.sqrt(block) + _FLOOR) for block in squares)
+    inverse = tuple(1 / (jnp.sqrt(block) + _FLOOR) for block in squares)
+    gradients = _tree.each(lambda a, b: jnp.stack([a, b]), slope, g)
+    gram = _tree.gram(gradients, tuple(r * b[None] for r, b in zip(gradients, inverse)))
     mean_value = intercept + _tree.dot(slope, x)
-    newest = tuple(a + X("MIX",1)*(b-a) for a,b in zip(slope,g))
-    value = mean_value + X("MIX",1)*(value-mean_value)
-    if X("SHIFT",0): value = jnp.minimum(value, mean_value)
-    gradients = _tree.each(lambda a, b: jnp.stack([a, b]), slope, newest)
-    hessian = jnp.pad(_tree.gram(gradients, tuple(r * b[None] for r, b in zip(gradients, h))), (0, 1))
+    steps = count.astype(layout.dtype)
+    windows = jnp.asarray(_WINDOWS, layout.dtype)
+    losses = state.losses + windows / (steps + windows - 1) * (value - state.losses)
+    rate = jnp.fmin(rate, _attainable(losses, bound, steps) / gram[0, 0])
+    hessian = jnp.pad(rate * gram, (0, 1))
     values = jnp.stack([mean_value, value, bound])
     errors = jnp.max(values) - values
     weights = (jnp.arange(3) == jnp.argmax(values)).astype(layout.dtype)
@@ -68,11 +90,11 @@ def _update(inputs: Filtered) -> Filtered:
     dual = _frank_wolfe.pairwise(
         hessian, start, lambda dual: _GAP * _frank_wolfe.average(dual.weights, dual.gradient)
     )
-    change = _tree.multiply(h, _tree.combine(-dual.weights[:2], gradients))
+    change = _tree.multiply(inverse, _tree.combine(-rate * dual.weights[:2], gradients))
 
     # One bad batch must not poison the means or the params.
-    usable = jnp.isfinite(intercept + jnp.sum(hessian)) & (rate >= 0) & (bound < jnp.inf)
-    new = StochasticState(count, intercept, slope, squares)
+    usable = jnp.isfinite(intercept + jnp.sum(hessian)) & valid
+    new = StochasticState(count, intercept, slope, squares, losses)
     change, state = _tree.select(usable, (change, new), (_tree.zeros_like(x), state))
     return Filtered((as_updates(layout, change), state))
 
@@ -92,7 +114,9 @@ def stochastic_gmm(
     """
     if not callable(learning_rate):
         valid = (learning_rate >= 0) & (learning_rate < jnp.inf)
-        check_requirements("stochastic_gmm", {"`learning_rate` must be finite, not negative": valid})
+        check_requirements(
+            "stochastic_gmm", {"`learning_rate` must be finite, not negative": valid}
+        )
     if not callable(lower_bound):
         valid = lower_bound < jnp.inf
         check_requirements("stochastic_gmm", {"`lower_bound` must not be NaN or +inf": valid})
@@ -100,7 +124,10 @@ def stochastic_gmm(
     def init(params: Any) -> StochasticState:
         layout = Layout.of(params)
         slope = _tree.zeros_like(layout.pack(params))
-        return StochasticState(jnp.int32(0), 0 * _tree.max_abs(slope), slope, _tree.absolute(slope))
+        zero = 0 * _tree.max_abs(slope)
+        return StochasticState(
+            jnp.int32(0), zero, slope, _tree.absolute(slope), jnp.stack([zero] * 2)
+        )
 
     def update(
         updates: Any, state: StochasticState, params: Any = None, *, value: Any = None, **_: Any

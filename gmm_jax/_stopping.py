@@ -16,11 +16,10 @@ from gmm_jax import _tree
 from gmm_jax._outcome import Outcome, rounding
 from gmm_jax._problem import Problem
 from gmm_jax._state import CHECK, PROBE, SEARCH, START, Monitor, State, Status
-from gmm_jax._x import X
 
 # Short trials in a row that call for a probe. Without a metric, step lengths are more erratic.
 _QUIET_TRIALS, _QUIET_TRIALS_NO_METRIC = 3, 8
-# Trials without progress that call for a probe, plus a tenth of the run so far.
+# Trials without progress that call for a probe, plus an eighth of the run so far.
 _IDLE_TRIALS, _IDLE_TRIALS_NO_METRIC = 20, 60
 # Failed probes, with no fall in F between them, that end the run.
 _MAX_FAILURES = 3
@@ -29,7 +28,9 @@ _CHECK_LEVELS = 3
 # The new cut's error over the curvature is 1/2 on a parabola. Below this, x sits on a kink.
 _KINK_SHAPE = 0.1
 # The mean distance of that ratio from 1/2 at which the cuts take the lead, and give it back.
-
+_ROUGH, _SMOOTH = 0.14, 0.05
+# That mean reaches back about ten trials.
+_ROUGHNESS_RATE = 0.1
 # x has run away once it is this many times its start (or 1).
 _RUNAWAY = 1e18
 
@@ -60,7 +61,7 @@ def check_growth(problem: Problem) -> float:
 
 def blank(dtype: jnp.dtype) -> Monitor:
     zero, count = jnp.zeros((), dtype), jnp.int32(0)
-    return Monitor(jnp.int32(START), jnp.array(False), *[zero] * 7, count, count, count)
+    return Monitor(jnp.int32(START), jnp.array(False), *[zero] * 10, count, count, count)
 
 
 class Verdict(NamedTuple):
@@ -69,16 +70,19 @@ class Verdict(NamedTuple):
     residual: Array
 
 
-def _roughness(problem: Problem, monitor: Monitor, outcome: Outcome, length: Array) -> tuple[Array, Array]:
+def _roughness(
+    problem: Problem, monitor: Monitor, outcome: Outcome, length: Array
+) -> tuple[Array, Array]:
     """Update the evidence of kinks. Smooth functions look ever more like parabolas on short steps."""
     informative = outcome.finite & (outcome.curvature > 4 * outcome.noise)
     shape = outcome.error / outcome.curvature
-    informative &= (shape > -0.05) & (shape < 1.05) & (length < X("RLEN",1))
-    updated = monitor.roughness + X("RATE",0.1) * (jnp.abs(shape - 0.5) - monitor.roughness)
+    # From far enough away, any function of linear growth looks kinked.
+    informative &= (shape > -0.05) & (shape < 1.05) & (length < 1)
+    updated = monitor.roughness + _ROUGHNESS_RATE * (jnp.abs(shape - 0.5) - monitor.roughness)
     roughness = jnp.where(informative & (monitor.phase != START), updated, monitor.roughness)
     # A bundle too small to pin down a vertex is the last resort, not the first.
-    takes_lead = (roughness > X("ROUGH",0.2)) & (problem.cuts > problem.layout.size)
-    stays = monitor.kinked & ((roughness > X("SMOOTH",0.05)) | (monitor.phase == CHECK))
+    takes_lead = (roughness > _ROUGH) & (problem.cuts > problem.layout.size)
+    stays = monitor.kinked & ((roughness > _SMOOTH) | (monitor.phase == CHECK))
     return roughness, takes_lead | stays
 
 
@@ -106,12 +110,15 @@ def _read_probe(problem: Problem, state: State, outcome: Outcome) -> _Probe:
     )
 
 
-def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array, size: Array) -> Verdict:
-    """Take in the outcome of `state.trial`. `size` is the largest entry of the next centre."""
+def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> Verdict:
+    """Take in the outcome of `state.trial`."""
     monitor, trial, tol = state.monitor, state.trial, problem.tol
-    starting, searching, probing, checking = (monitor.phase == p for p in (START, SEARCH, PROBE, CHECK))
+    starting, searching, probing, checking = (
+        monitor.phase == p for p in (START, SEARCH, PROBE, CHECK)
+    )
     value = jnp.where(accepted, outcome.value, state.value)
     roughness, kinked = _roughness(problem, monitor, outcome, trial.length)
+    size = jnp.where(accepted, outcome.size, monitor.size)
     reach = jnp.maximum(monitor.reach, size)
 
     fell = starting | (value < monitor.marked - outcome.noise)
@@ -121,7 +128,7 @@ def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array, siz
     travelled = accepted & coarse & (trial.length * size > _enough(problem) * jnp.maximum(reach, 1))
     idle = jnp.where(fell | shortened | travelled, 0, monitor.idle + 1)
     has_metric = problem.pairs > 0
-    patience = (_IDLE_TRIALS if has_metric else _IDLE_TRIALS_NO_METRIC) + state.num_evals // 10
+    patience = (_IDLE_TRIALS if has_metric else _IDLE_TRIALS_NO_METRIC) + (state.num_evals >> 3)
     bored = idle >= patience + jnp.where(kinked, 2 * problem.cuts, 0)
 
     short = (trial.length <= _aim(problem)) | (kinked & (trial.predicted <= outcome.noise))
@@ -154,12 +161,17 @@ def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array, siz
         converged = (certified | near) & (jnp.maximum(residual, problem.layout.eps / 2) <= tol)
         hopeless = tol < problem.layout.eps / 2
         limited = (good_enough & hopeless) | (exhausted & (near | good_enough))
-        converged, limited, exhausted = (flag & (tol > 0) for flag in (converged, limited, exhausted))
+        converged, limited, exhausted = (
+            flag & (tol > 0) for flag in (converged, limited, exhausted)
+        )
 
-    runaway = size > jnp.minimum(_RUNAWAY * jnp.maximum(state.monitor.reach * 0 + 1, 1), 1e30)
+    runaway = size > _RUNAWAY * jnp.maximum(monitor.origin, 1)
     endings = [
         (starting & ~outcome.finite, Status.NONFINITE),
-        (accepted & (value <= (-jnp.inf if problem.target is None else problem.target)), Status.TARGET_REACHED),
+        (
+            accepted & (value <= (-jnp.inf if problem.target is None else problem.target)),
+            Status.TARGET_REACHED,
+        ),
         (~starting & ((outcome.value == -jnp.inf) | (accepted & runaway & fell)), Status.UNBOUNDED),
         (converged, Status.CONVERGED),
         (limited, Status.PRECISION_LIMIT),
@@ -175,8 +187,11 @@ def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array, siz
     monitor = Monitor(
         phase=phase,
         kinked=kinked | wants_check,
-        roughness=jnp.where(wants_check, jnp.maximum(roughness, X("ROUGH",0.2)), roughness),
+        roughness=jnp.where(wants_check, jnp.maximum(roughness, _ROUGH), roughness),
         noise=outcome.seen_noise,
+        size=size,
+        grain=jnp.where(accepted, outcome.grain, monitor.grain),
+        origin=jnp.where(starting, size, monitor.origin),
         reach=reach,
         first=jnp.where(starting, value, monitor.first),
         lowest=jnp.where(starting, value, jnp.minimum(monitor.lowest, value)),

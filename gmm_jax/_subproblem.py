@@ -9,20 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _control, _frank_wolfe, _tree
+from gmm_jax import _control, _frank_wolfe, _reduce, _tree
 from gmm_jax._bundle import Bundle
 from gmm_jax._frank_wolfe import Dual, average, gap
 from gmm_jax._inner import Step, Stepper
 from gmm_jax._problem import Problem
 from gmm_jax._tree import Vector
-from gmm_jax._metric import X
 
 # The gap (14) that counts as solved, as a fraction of the predicted decrease.
-TIGHT_GAP = X("TIGHT",0.02)
+TIGHT_GAP = 0.02
 # The same for (31), whose cost grows like the inverse of the gap.
 _CLASSIC_GAP = 0.25
 # Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
-_MAX_ROUNDS = int(X("ROUNDS",12))
+_MAX_ROUNDS = 12
 # One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits.
 _QP_RANGE = 1e-3
 
@@ -34,10 +33,13 @@ class Candidate(NamedTuple):
     psi_change: Array  # psi(y) - psi(x), or a bound on it while the dual is being solved
 
 
-def _evaluate(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array) -> Candidate:
-    step = stepper.step(_tree.combine(weights, bundle.gradients))
+def _evaluate(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array, g: Vector) -> Candidate:
+    """The step for these weights, whose aggregate gradient `G lambda` is g."""
+    step = stepper.step(g)
     slopes = _tree.project(bundle.gradients, _tree.subtract(step.point, x))
-    change = jnp.zeros((), slopes.dtype) if step.gain is None else -step.gain - average(weights, slopes)
+    change = (
+        jnp.zeros((), slopes.dtype) if step.gain is None else -step.gain - average(weights, slopes)
+    )
     decreases = jnp.where(jnp.isinf(bundle.errors), jnp.inf, bundle.errors - slopes)
     return Candidate(weights, step, decreases, change)
 
@@ -50,6 +52,7 @@ def predicted(candidate: Candidate) -> Array:
 class _Search(NamedTuple):
     candidate: Candidate
     weights: Array  # to try next
+    g: Vector  # their aggregate gradient
     base: Array  # the weights that the last QP started from
     base_decreases: Array
     rounds: Array
@@ -58,47 +61,67 @@ class _Search(NamedTuple):
 
 
 def newton(
-    problem: Problem, stepper: Stepper, bundle: Bundle, x: Vector, weights: Array, slack: Array
+    problem: Problem,
+    stepper: Stepper,
+    bundle: Bundle,
+    x: Vector,
+    weights: Array,
+    g: Vector,
+    slack: Array,
 ) -> tuple[Candidate, Array]:
     """Damped Newton steps on the dual, each a QP, until the gap is `slack` times the prediction.
 
     Where the dual is the QP (38), later steps only repair rounding. Also counts the QPs' steps.
     """
     if problem.cuts == 1:
-        return _evaluate(stepper, bundle, x, weights), jnp.int32(0)
+        return _evaluate(stepper, bundle, x, weights, g), jnp.int32(0)
 
     def iterate(search: _Search) -> _Search:
-        candidate = _evaluate(stepper, bundle, x, search.weights)
+        candidate = _evaluate(stepper, bundle, x, search.weights, search.g)
         u, first = candidate.decreases, search.rounds == 0
         error = gap(search.weights, u)
         done = (error <= slack * jnp.abs(predicted(candidate))) | (first & ~jnp.isfinite(error))
         done |= search.rounds + 1 >= _MAX_ROUNDS
 
-        def improve() -> tuple[Array, Array]:
+        def improve() -> tuple[Array, Vector, Array, Array, Array]:
             # The dual is convex, so its slopes at both ends tell how far the last step overshot.
             change = search.weights - search.base
-            before = average(change, search.base_decreases - jnp.min(search.base_decreases))
-            after = average(change, u - jnp.min(u))
+            before = average(
+                change, search.base_decreases - _reduce.smallest(search.base_decreases)
+            )
+            after = average(change, u - _reduce.smallest(u))
             overshot = ~first & ~((after <= -before / 2) | ((before >= 0) & jnp.isfinite(after)))
-            damping = jnp.where(jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5)
+            damping = jnp.where(
+                jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5
+            )
             dual = Dual(search.weights, u, search.dual_steps)
             if problem.is_quadratic_dual:
                 overshot = jnp.array(False)
                 dual = _solve_qp(stepper, bundle, candidate, dual)
             else:
                 damped = dual._replace(weights=search.base + damping * change)
-                dual = _control.cond(~overshot, lambda: _solve_qp(stepper, bundle, candidate, dual), damped)
+                dual = _control.cond(
+                    ~overshot, lambda: _solve_qp(stepper, bundle, candidate, dual), damped
+                )
             base = _tree.select(overshot, (search.base, search.base_decreases), (search.weights, u))
-            return dual.weights, *base, dual.steps
+            return dual.weights, _tree.combine(dual.weights, bundle.gradients), *base, dual.steps
 
-        unchanged = (search.weights, search.base, search.base_decreases, search.dual_steps)
-        weights, base, base_decreases, steps = _control.cond(~done, improve, unchanged)
-        return _Search(candidate, weights, base, base_decreases, search.rounds + 1, steps, done)
+        unchanged = (
+            search.weights,
+            search.g,
+            search.base,
+            search.base_decreases,
+            search.dual_steps,
+        )
+        *following, steps = _control.cond(~done, improve, unchanged)
+        return _Search(candidate, *following, search.rounds + 1, steps, done)
 
     zero = jnp.zeros((), weights.dtype)
     step = Step(x, None, ()) if problem.is_quadratic_dual else Step(x, zero, x)
     blank = Candidate(weights, step, weights, zero)
-    start = _Search(blank, weights, weights, weights, jnp.int32(0), jnp.int32(0), jnp.array(False))
+    start = _Search(
+        blank, weights, g, weights, weights, jnp.int32(0), jnp.int32(0), jnp.array(False)
+    )
     search = _control.while_loop(lambda search: ~search.done, iterate, start)
     return search.candidate, search.dual_steps
 
@@ -122,28 +145,32 @@ def classic(
     """The paper's loop (31) from uniform weights, and the number of its steps."""
     filled = jnp.isfinite(bundle.errors).astype(t.dtype)
     weights = filled / jnp.sum(filled)
+
+    def candidate_at(weights: Array) -> Candidate:
+        return _evaluate(stepper, bundle, x, weights, _tree.combine(weights, bundle.gradients))
+
     if problem.cuts == 1:
-        return _evaluate(stepper, bundle, x, weights), jnp.int32(0)
+        return candidate_at(weights), jnp.int32(0)
     assert problem.paper is not None
     delta, gram = problem.paper.delta, bundle.gram
 
     def gradient_at(weights: Array) -> Array:
         if gram is None:
-            return _evaluate(stepper, bundle, x, weights).decreases
+            return candidate_at(weights).decreases
         return bundle.errors + t * _tree.matmul(gram, weights)  # (37)
 
     def next_gradient(dual: Dual, weights: Array, vertex: Array, rate: Array) -> Array:
         if gram is None:
             return gradient_at(weights)
-        return (1 - rate) * dual.gradient + rate * (bundle.errors + t * gram[vertex])
+        return (1 - rate) * dual.gradient + rate * (bundle.errors + t * _reduce.entry(gram, vertex))
 
     def tolerance(dual: Dual) -> Array:
         if delta is not None:
             return jnp.asarray(delta, t.dtype)
         if gram is None:
-            return _CLASSIC_GAP * predicted(_evaluate(stepper, bundle, x, dual.weights))
+            return _CLASSIC_GAP * predicted(candidate_at(dual.weights))
         return _CLASSIC_GAP * average(dual.weights, dual.gradient)
 
     start = Dual(weights, gradient_at(weights), jnp.int32(0))
     dual = _frank_wolfe.classic(start, next_gradient, tolerance)
-    return _evaluate(stepper, bundle, x, dual.weights), dual.steps
+    return candidate_at(dual.weights), dual.steps

@@ -170,7 +170,9 @@ def onto_simplex(v: Vector, h: Vector, totals: Vector, axis: Axis) -> Vector:
         support, _ = carry
         kept = _tree.each(lambda s, y: s & (y > 0), support, lowered(*frozen, support))
         # Rounding can empty a group when v dwarfs the total.
-        kept = _tree.each(lambda k, s, n: jnp.where(n > 0, k, s), kept, support, group_sum(kept, axis))
+        kept = _tree.each(
+            lambda k, s, n: jnp.where(n > 0, k, s), kept, support, group_sum(kept, axis)
+        )
         return kept, ~_tree.equal(kept, support)
 
     everything = tuple(block > 0 for block in _tree.ones_like(_tree.add(v, h)))
@@ -264,7 +266,9 @@ class GroupL1(Term):
 
     def value(self, x: Vector) -> Array:
         norms = _norms(x, self.axis)[: 1 if self.axis is None else None]
-        return _tree.sum_all(tuple(per_group(self.weight, b, self.axis) * n for b, n in zip(x, norms)))
+        return _tree.sum_all(
+            tuple(per_group(self.weight, b, self.axis) * n for b, n in zip(x, norms))
+        )
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         amounts = tuple(per_group(self.weight, block, self.axis) * block for block in h)

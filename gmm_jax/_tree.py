@@ -6,13 +6,15 @@ leading axis. A complex block counts as twice as many real coordinates.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+
+from gmm_jax import _reduce
 
 Vector = tuple[Array, ...]
 Rows = tuple[Array, ...]
@@ -61,6 +63,16 @@ def sum_all(a: Vector) -> Array:
 
 def max_abs(a: Vector) -> Array:
     return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block)) for block in a))
+
+
+def survey(
+    products: Sequence[tuple[Vector, Vector]] = (), largest: Sequence[Vector] = ()
+) -> list[Array]:
+    """`dot` of each pair, then `max_abs` of each vector, in one pass. Not for differentiating."""
+    terms = [each(lambda u, v: (jnp.conj(u) * v).real, a, b) for a, b in products]
+    vectors, count = [*terms, *map(absolute, largest)], len(terms)
+    parts = zip(*(_reduce.together(blocks[:count], blocks[count:]) for blocks in zip(*vectors)))
+    return [functools.reduce(jnp.add if i < count else jnp.maximum, p) for i, p in enumerate(parts)]
 
 
 def all_true(a: Iterable[Array]) -> Array:
@@ -125,12 +137,7 @@ def empty_rows(count: int, like: Vector) -> Rows:
     return tuple(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
 
 
-def set_row(rows: Rows, index: Array, a: Vector, enabled: Array) -> Rows:
-    """Overwrite one row if `enabled`. Only that row is touched, so XLA works in place."""
-
-    def write(buffer: Array, block: Array) -> Array:
-        old = lax.dynamic_index_in_dim(buffer, index, 0, False, allow_negative_indices=False)
-        new = jnp.where(enabled, block, old)
-        return lax.dynamic_update_index_in_dim(buffer, new, index, 0, allow_negative_indices=False)
-
-    return each(write, rows, a)
+def set_row(rows: Rows, index: Array, a: Vector) -> Rows:
+    """Overwrite one row. XLA does it in place if nothing reads `rows` later, or the result soon."""
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return each(lambda buffer, block: write(buffer, block, index, 0), rows, a)

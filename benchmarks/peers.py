@@ -1,0 +1,338 @@
+"""The other solvers, each driven to a target value of F with its own stopping tests turned off."""
+
+import contextlib
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.optimize
+from jax import Array, lax
+
+from benchmarks.problems import Problem
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # jaxopt warns that it is unmaintained
+    import jaxopt
+
+BUDGET = 10_000
+# accbpg asserts that entries are positive.
+_FLOOR = 1e-100
+
+
+class Run(NamedTuple):
+    calls: list[int]  # of f so far, at each iterate
+    values: list[float]  # F there
+    reached: bool
+    repeat: Callable[[], Any]  # the same run again, with no monitoring
+    first_seconds: float  # what compilation adds to a first run
+
+
+class _Stop(Exception):
+    pass
+
+
+def penalty(problem: Problem, x: Any) -> float:
+    """psi at a feasible point, in plain NumPy."""
+    x = np.asarray(x)
+    if problem.jaxopt_prox is None:
+        return (problem.l1 or 0) * float(np.abs(x).sum())
+    kind, weight = problem.jaxopt_prox
+    return weight * (
+        np.linalg.norm(x, axis=1).sum() if kind == "group" else np.linalg.norm(x, "nuc")
+    )
+
+
+def scipy_lbfgsb(problem: Problem, target: float, memory: int = 10, budget: int = BUDGET) -> Run:
+    """On a jitted oracle. An L1 term is handled by splitting x into its two signs."""
+    shape, size, weight = problem.x0.shape, problem.x0.size, problem.l1
+    args, start = jax.device_put(problem.args), problem.x0.ravel()
+    bounds = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
+    if weight:
+        start, bounds = np.maximum(np.r_[start, -start], 0), scipy.optimize.Bounds(0, np.inf)
+
+    @jax.jit
+    def oracle(z: Array, *args: Array) -> Array:
+        def objective(z: Array) -> Array:
+            x = z[:size] - z[size:] if weight else z
+            return problem.f(x.reshape(shape), *args) + (weight * jnp.sum(z) if weight else 0)
+
+        value, gradient = jax.value_and_grad(objective)(z)
+        return jnp.append(gradient, value)  # one transfer to the host is faster than two
+
+    def minimise() -> list[float]:
+        values: list[float] = []
+
+        def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+            result = np.asarray(oracle(z, *args))
+            values.append(result[-1])
+            if result[-1] <= target or len(values) >= budget:
+                raise _Stop
+            return result[-1], result[:-1]
+
+        options = {"maxcor": memory, "maxfun": budget, "maxiter": budget, "ftol": 0, "gtol": 0}
+        with contextlib.suppress(_Stop):
+            scipy.optimize.minimize(
+                evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
+        return values
+
+    began = time.perf_counter()
+    oracle(start, *args).block_until_ready()
+    compiling = time.perf_counter() - began
+    values = np.fmin.accumulate(minimise()).tolist()
+    return Run(list(range(1, len(values) + 1)), values, values[-1] <= target, minimise, compiling)
+
+
+class Iteration(NamedTuple):
+    """A solver written in JAX. Its carry is a tuple that starts with the iterate."""
+
+    init: Callable[[Array], Any]
+    step: Callable[[Any], Any]
+
+
+Builder = Callable[[Problem, Callable[[Array], Array]], Iteration]
+
+
+def optax_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    optimiser, oracle = optax.lbfgs(), optax.value_and_grad_from_state(f)
+
+    def step(carry: Any) -> Any:
+        x, state = carry
+        value, grad = oracle(x, state=state)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        return optax.apply_updates(x, updates), state
+
+    return Iteration(lambda x: (x, optimiser.init(x)), step)
+
+
+def optimistix_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    import equinox
+    import optimistix
+
+    solver, shape = optimistix.LBFGS(0.0, 0.0), jax.ShapeDtypeStruct((), problem.x0.dtype)
+
+    def fn(x: Array, _: None) -> tuple[Array, None]:
+        return f(x), None
+
+    def init(x: Array) -> Any:
+        return x, solver.init(fn, x, None, {}, shape, None, frozenset())
+
+    def step(carry: Any) -> Any:
+        static = equinox.filter(init(carry[0])[1], equinox.is_array, inverse=True)
+        x, state, _ = solver.step(
+            fn, carry[0], None, {}, equinox.combine(carry[1], static), frozenset()
+        )
+        return x, equinox.filter(state, equinox.is_array)
+
+    return Iteration(lambda x: equinox.filter(init(x), equinox.is_array), step)
+
+
+def _from_jaxopt(solver: Any, *extra: Any) -> Iteration:
+    return Iteration(
+        lambda x: (x, solver.init_state(x, *extra)), lambda c: tuple(solver.update(*c, *extra))
+    )
+
+
+def jaxopt_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    return _from_jaxopt(jaxopt.LBFGS(f, tol=0, verbose=False))
+
+
+def jaxopt_lbfgsb(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    if problem.bounds:
+        bounds = tuple(jnp.full(problem.x0.shape, bound) for bound in problem.bounds)
+        return _from_jaxopt(jaxopt.LBFGSB(f, tol=0), bounds)
+    shape = (2, *problem.x0.shape)
+    solver = jaxopt.LBFGSB(lambda z: f(z[0] - z[1]) + problem.l1 * jnp.sum(z), tol=0)
+    inner = _from_jaxopt(solver, (jnp.zeros(shape), jnp.full(shape, jnp.inf)))
+
+    def joined(carry: Any) -> Any:
+        return carry[0][0] - carry[0][1], carry
+
+    return Iteration(
+        lambda x: joined(inner.init(jnp.maximum(jnp.stack([x, -x]), 0))),
+        lambda carry: joined(inner.step(carry[1])),
+    )
+
+
+def _prox(problem: Problem) -> Callable[[Array, Any, Array], Array]:
+    def prox(v: Array, _: Any, step: Array) -> Array:
+        if problem.bounds:
+            return jnp.clip(v, *problem.bounds)
+        if problem.jaxopt_prox is None:
+            return jaxopt.prox.prox_lasso(v, problem.l1, step)
+        kind, weight = problem.jaxopt_prox
+        if kind == "group":
+            return jax.vmap(lambda row: jaxopt.prox.prox_group_lasso(row, weight, step))(v)
+        left, values, right = jnp.linalg.svd(v, full_matrices=False)
+        return (left * jnp.maximum(values - weight * step, 0)) @ right
+
+    return prox
+
+
+def jaxopt_fista(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    return _from_jaxopt(jaxopt.ProximalGradient(f, _prox(problem), tol=0, maxls=40), None)
+
+
+def restarted_fista(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    """FISTA with backtracking, a step that may grow again, and the gradient test for restarts."""
+    prox = _prox(problem)
+
+    def step(carry: Any) -> Any:
+        x, y, momentum, size = carry
+        value, gradient = jax.value_and_grad(f)(y)
+
+        def attempt(search: Any) -> Any:
+            size = search[0] / 2
+            z = prox(y - size * gradient, None, size)
+            bound = value + jnp.vdot(gradient, z - y) + jnp.sum((z - y) ** 2) / (2 * size)
+            return size, z, (f(z) <= bound + 1e-15 * jnp.abs(value)) | (size < 1e-30)
+
+        size, z, _ = lax.while_loop(lambda s: ~s[2], attempt, (2.2 * size, x, False))
+        momentum = jnp.where(jnp.vdot(y - z, z - x) > 0, 1, momentum)
+        following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
+        return z, z + (momentum - 1) / following * (z - x), following, size
+
+    return Iteration(lambda x: (x, x, jnp.ones(()), jnp.ones(())), step)
+
+
+def in_jax(
+    builder: Builder,
+    problem: Problem,
+    target: float,
+    *,
+    count: bool,
+    budget: int = BUDGET,
+    patience: float = np.inf,
+) -> Run:
+    """Find the iterations that reach `target`, giving up after `patience` seconds.
+
+    With `count`, a callback counts the distinct points at which f is called. Without it the
+    calls are not known, and `repeat` is one compiled loop of just that many iterations.
+    """
+    args, seen = jax.device_put(problem.args), {"calls": 0, "last": None}
+
+    def note(x: np.ndarray) -> None:
+        seen["calls"] += not np.array_equal(x, seen["last"])
+        seen["last"] = np.array(x)
+
+    def iteration(args: Any) -> Iteration:
+        def f(x: Array) -> Array:
+            if count:
+                jax.debug.callback(note, x)
+            return problem.f(x, *args)
+
+        return builder(problem, f)
+
+    @jax.jit
+    def advance(carry: Any, steps: int, args: Any) -> Any:
+        step = iteration(args).step
+        return lax.fori_loop(0, steps, lambda _, carry: step(carry), carry)
+
+    value, began = jax.jit(problem.f), time.perf_counter()
+    start = jax.jit(lambda x, args: iteration(args).init(x))(problem.x0, args)
+    carry = start = jax.block_until_ready(advance(start, 0, args))
+    compiling = time.perf_counter() - began
+    calls: list[int] = []
+    values: list[float] = []
+    while not values or (values[-1] > target and calls[-1] < budget):
+        carry = advance(carry, 1, args)
+        values.append(float(value(carry[0], *args)) + penalty(problem, carry[0]))
+        jax.effects_barrier()
+        calls.append(max(seen["calls"], len(values)))
+        if time.perf_counter() - began > compiling + patience:
+            break
+    return Run(
+        calls, values, values[-1] <= target, lambda: advance(start, len(values), args), compiling
+    )
+
+
+@dataclasses.dataclass
+class _Watched:
+    """accbpg's f, with its calls counted. It logs F once an iteration, which costs it nothing."""
+
+    inner: Any
+    calls: int = 0
+    last: tuple[Any, float] = (None, np.nan)
+
+    def __call__(self, x: np.ndarray) -> float:
+        if x is not self.last[0]:
+            self.calls += 1
+            self.last = (x, self.inner(x))
+        return self.last[1]
+
+    def func_grad(self, x: np.ndarray, flag: int = 2) -> Any:
+        self.calls += 1
+        return self.inner.func_grad(x, flag)
+
+
+class _Floored:
+    """accbpg's h. It keeps entries positive, and ends the run when F is logged at the target."""
+
+    def __init__(self, inner: Any, on_log: Callable[[float], None]) -> None:
+        self.inner, self.on_log, self.divergence = inner, on_log, inner.divergence
+
+    def div_prox_map(self, y: np.ndarray, g: np.ndarray, L: float) -> np.ndarray:
+        while True:
+            try:
+                return np.maximum(self.inner.div_prox_map(y, g, L), _FLOOR)
+            except AssertionError:  # the step leaves the domain of Burg's entropy
+                if not L < 1e100:
+                    raise _Stop from None
+                L *= 2
+
+    def extra_Psi(self, x: np.ndarray) -> float:
+        psi = self.inner.extra_Psi(x)
+        self.on_log(psi)
+        return psi
+
+
+def abpg_gain(problem: Problem, target: float, budget: int = BUDGET) -> Run:
+    """accbpg's ABPG-gain, with or without restarts, whichever does better."""
+    import accbpg
+
+    assert problem.accbpg is not None
+    smooth, kernel, constant = problem.accbpg
+
+    def minimise(restart: bool) -> Run:
+        f, calls, values = _Watched(smooth), [], []
+
+        def on_log(psi: float) -> None:
+            calls.append(f.calls)
+            values.append(f.last[1] + psi)
+            if values[-1] <= target or f.calls >= budget:
+                raise _Stop
+
+        h, options = _Floored(kernel, on_log), {"epsilon": 0, "G0": 0.1, "verbose": False}
+        with contextlib.suppress(_Stop), np.errstate(all="ignore"):
+            accbpg.ABPG_gain(f, h, constant, problem.x0, 2, budget, restart=restart, **options)
+        return Run(calls, values, values[-1] <= target, lambda: minimise(restart), 0.0)
+
+    return min(map(minimise, (False, True)), key=lambda run: (not run.reached, run.calls[-1]))
+
+
+def skglm_solver(problem: Problem, target: float) -> Run:
+    """skglm's coordinate descent, at the loosest tolerance that reaches `target`."""
+    from skglm import Lasso, SparseLogisticRegression
+
+    features, labels = np.asfortranarray(problem.args[0]), problem.args[1]
+    model = Lasso if problem.datafit == "Quadratic" else SparseLogisticRegression
+    began = time.perf_counter()
+    for tol in np.geomspace(1, 1e-10, 21):
+
+        def fit(tol: float = tol) -> np.ndarray:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return model(problem.l1, tol=tol, fit_intercept=False).fit(features, labels).coef_
+
+        x = fit().ravel()
+        value = float(problem.f(x, *problem.args)) + penalty(problem, x)
+        if value <= target:
+            break
+    compiling = time.perf_counter() - began
+    return Run([0], [value], value <= target, fit, compiling)

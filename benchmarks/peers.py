@@ -21,6 +21,8 @@ with warnings.catch_warnings():
     import jaxopt
 
 BUDGET = 10_000
+# With no target, a run ends after this many iterations that find no lower F.
+_STUCK = 20
 # accbpg asserts that entries are positive.
 _FLOOR = 1e-100
 
@@ -245,7 +247,8 @@ def in_jax(
         values.append(float(value(carry[0], *args)) + penalty(problem, carry[0]))
         jax.effects_barrier()
         calls.append(max(seen["calls"], len(values)))
-        if time.perf_counter() - began > compiling + patience:
+        stuck = len(values) > _STUCK and not min(values[-_STUCK:]) < min(values[:-_STUCK])
+        if (stuck and target == -np.inf) or time.perf_counter() - began > compiling + patience:
             break
     return Run(
         calls, values, values[-1] <= target, lambda: advance(start, len(values), args), compiling

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _metric, _reduce, _stopping, _tree
+from gmm_jax import _metric, _reduce, _tree
 from gmm_jax._frank_wolfe import average
 from gmm_jax._metric import Metric
 from gmm_jax._outcome import Outcome
@@ -20,8 +20,10 @@ _GROWTH, _GOOD_GAIN, _LINEAR_GAIN = 3.0, 0.2, 0.9
 _SHRINK_WITH_CUTS, _SHRINK_AFTER_LEARNING = 0.7, 0.8
 # The factor after a value that is not finite or wildly high, and the least from interpolation.
 _BLIND_SHRINK, _HARDEST_SHRINK = 0.1, 0.02
-# A rise of this many times the predicted decrease counts as wild.
-_WILD_RISE = 100.0
+# A cut whose error is this many times the predicted decrease comes from a wild trial.
+_WILD_ERROR = 100.0
+# Between the levels of a check, t grows by this negative power of the rounding.
+_CHECK_GROWTH = 0.2
 # The first step as a fraction of x, and from zero, where nothing gives a scale.
 _FIRST_STEP, _FIRST_STEP_FROM_ZERO = 0.5, 0.2
 
@@ -67,14 +69,17 @@ def _with_cuts(
 ) -> Array:
     trial, phase = state.trial, state.monitor.phase
     ratio = outcome.decrease / trial.predicted
-    repaired = (outcome.error <= trial.predicted) | (phase == CHECK) | (monitor.phase == CHECK)
+    checking = (phase == CHECK) | (monitor.phase == CHECK)
+    # The new cut repairs the model if it passes close to x. But if the model itself rose, t is too
+    # large for the dual to be solved, and no cut will help.
+    solved = _reduce.smallest(trial.decreases) > trial.psi_change
+    close = solved & (outcome.error <= trial.predicted)
+    wild = ~solved | (outcome.error > _WILD_ERROR * trial.predicted)
+    shrunk = jnp.where(checking | close, 1, jnp.where(wild, _BLIND_SHRINK, _SHRINK_WITH_CUTS))
     grown = jnp.where(ratio > _GOOD_GAIN, _GROWTH, 1)
-    shrunk = jnp.where(
-        repaired, 1, jnp.where(ratio < -_WILD_RISE, _BLIND_SHRINK, _SHRINK_WITH_CUTS)
-    )
     factor = jnp.where(accepted, grown, shrunk)
     next_level = (phase == CHECK) & (monitor.quiet > state.monitor.quiet)
-    factor = jnp.where(next_level, _stopping.check_growth(problem), factor)
+    factor = jnp.where(next_level, problem.layout.eps**-_CHECK_GROWTH, factor)
     return trial.step_size * jnp.where(outcome.finite, factor, _BLIND_SHRINK)
 
 

@@ -13,8 +13,6 @@ from jax import Array
 from gmm_jax import _control, _linalg, _reduce, _tree
 from gmm_jax._reduce import entry
 
-# (31) converges like 1/k: this bounds the wait for a delta that is too small to reach.
-_MAX_CLASSIC_STEPS = 100_000
 # Each cut enters and leaves the support a few times at most, unless rounding makes them cycle.
 _PAIRWISE_STEPS_PER_CUT = 3
 # In roundings of Q: makes a singular face solvable, with a long step along its null space.
@@ -46,6 +44,7 @@ def classic(
     start: Dual,
     next_gradient: Callable[[Dual, Array, Array, Array], Array],
     tolerance: Callable[[Dual], Array],
+    budget: int,
 ) -> Dual:
     """The loop (31), with k counted from 1 and one step taken before (14) is first tested.
 
@@ -55,7 +54,7 @@ def classic(
 
     def unfinished(dual: Dual) -> Array:
         wide = gap(dual.weights, dual.gradient) > tolerance(dual)
-        return (dual.steps == 0) | (wide & (dual.steps < _MAX_CLASSIC_STEPS))
+        return (dual.steps == 0) | (wide & (dual.steps < budget))
 
     def step(dual: Dual) -> Dual:
         vertex = _reduce.argmax(-dual.gradient)
@@ -101,23 +100,24 @@ def _face_direction(hessian: Array, diagonal: Array, dual: Dual) -> Array:
     return jnp.where(index == pivot, -_reduce.total(direction), direction)
 
 
-def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) -> Dual:
+def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) -> tuple[Dual, Array]:
     """Minimise the quadratic with this Hessian (Q) and the gradient that `start` gives.
 
     A pairwise Frank-Wolfe step, at O(m), brings a cut into the support. Pairwise steps alone
     crawl when Q is ill-conditioned, so Newton steps on the support follow each one, until one of
     them is not stopped by a weight that reaches zero.
+
+    Also returns the change in the weights, with the digits that adding it to them loses.
     """
     budget = start.steps + 2 * _PAIRWISE_STEPS_PER_CUT * start.weights.size
-
     diagonal = jnp.diagonal(hessian)
 
-    def unfinished(carry: tuple[Dual, Array]) -> Array:
-        dual, _ = carry
+    def unfinished(carry: tuple[Dual, Array, Array]) -> Array:
+        dual = carry[0]
         return (gap(dual.weights, dual.gradient) > tolerance(dual)) & (dual.steps < budget)
 
-    def step(carry: tuple[Dual, Array]) -> tuple[Dual, Array]:
-        dual, on_face = carry
+    def step(carry: tuple[Dual, Array, Array]) -> tuple[Dual, Array, Array]:
+        dual, shift, on_face = carry
         direction = _control.cond(
             on_face,
             lambda: _face_direction(hessian, diagonal, dual),
@@ -135,7 +135,9 @@ def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) ->
         weights = jnp.where(room <= length, 0, dual.weights + length * direction)
         moved = Dual(weights, dual.gradient + length * change, dual.steps)
         dual = _tree.select(moves, moved, dual)._replace(steps=dual.steps + 1)
-        return dual, ~on_face | (moves & (length == -negated_room))
+        shift += jnp.where(moves, length * direction, 0)
+        return dual, shift, ~on_face | (moves & (length == -negated_room))
 
-    dual, _ = _control.while_loop(unfinished, step, (start, jnp.array(False)))
-    return dual._replace(weights=dual.weights / _reduce.total(dual.weights))
+    carry = (start, jnp.zeros_like(start.weights), jnp.array(False))
+    dual, shift, _ = _control.while_loop(unfinished, step, carry)
+    return dual._replace(weights=dual.weights / _reduce.total(dual.weights)), shift

@@ -22,7 +22,8 @@ def close(fn: Callable[..., Any], *example: Any) -> Partial:
     structure, jaxpr = jax.tree.structure(shape), traced.jaxpr
 
     def evaluate(captured: list[Any], *inputs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(inputs)))
+        results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(inputs))
+        return structure.unflatten(map(jnp.asarray, results))
 
     return Partial(evaluate, list(traced.consts))
 

@@ -31,9 +31,13 @@ class Problem:
         return isinstance(self.geometry, _mirror.Euclidean | _mirror.Operator)
 
     @property
+    def is_positive(self) -> bool:
+        return isinstance(self.geometry, _mirror.Positive)
+
+    @property
     def is_free(self) -> bool:
         """Whether a Euclidean step is linear in the gradient: no psi, and no domain to respect."""
-        return self.psi.is_zero and not isinstance(self.geometry, _mirror.Positive)
+        return self.psi.is_zero and not self.is_positive
 
     @property
     def is_quadratic_dual(self) -> bool:

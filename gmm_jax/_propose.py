@@ -6,17 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import (
-    _bundle,
-    _control,
-    _inner,
-    _mirror,
-    _outcome,
-    _reduce,
-    _stopping,
-    _subproblem,
-    _tree,
-)
+from gmm_jax import _bundle, _control, _inner, _outcome, _probe, _reduce, _subproblem, _tree
 from gmm_jax._frank_wolfe import average
 from gmm_jax._problem import Problem
 from gmm_jax._state import PROBE, START, State, Trial
@@ -80,14 +70,13 @@ def _trial_for(problem: Problem, state: State, t: Array) -> tuple[Trial, Array]:
         predicted=_subproblem.predicted(candidate),
         length=_length(problem, state, point),
     )
-    if problem.pairs == 0 and isinstance(problem.geometry, _mirror.Positive):
+    if problem.is_positive:
         probe = functools.partial(_euclidean_probe, problem, state, t)
-        trial = _control.cond(state.monitor.phase == PROBE, probe, trial)
+        trial = _control.cond(state.monitor.pending != 0, probe, trial)
     return trial, dual_steps
 
 
 def _euclidean_probe(problem: Problem, state: State, t: Array) -> Trial:
-    """A mirror step barely moves a tiny entry, however wrong it is. A Euclidean one does."""
     x, g = state.x, state.gradient
     h = _tree.scale(t, _tree.ones_like(x))
     point = problem.geometry.prox(problem.psi, x, _tree.subtract(x, _tree.multiply(h, g)), h)
@@ -115,7 +104,7 @@ class _Sizing(NamedTuple):
 
 def _sized_trial(problem: Problem, state: State) -> tuple[Trial, Array]:
     """Change t, with no call of f, until the step exists and a probe has the length that it needs."""
-    probing, wanted = state.monitor.phase == PROBE, _stopping.probe_length(problem)
+    probing, wanted = state.monitor.phase == PROBE, _probe.length(problem)
     largest = jnp.finfo(problem.layout.dtype).max ** 0.9
 
     def resize(sizing: _Sizing) -> _Sizing:

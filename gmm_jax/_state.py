@@ -64,6 +64,7 @@ class Monitor(NamedTuple):
     quiet: Array  # short trials in a row
     idle: Array  # trials since progress was last made
     failures: Array  # tests of convergence that failed since F last fell
+    pending: Array  # a status that waits for a second probe
 
 
 class State(NamedTuple):

@@ -8,16 +8,27 @@ from gmm_jax._bundle import Bundle
 from gmm_jax._metric import Metric
 from gmm_jax._outcome import Outcome
 from gmm_jax._problem import Problem
-from gmm_jax._state import CHECK, FORMAT_VERSION, PROBE, START, Monitor, State, Status, Trial
+from gmm_jax._state import (
+    CHECK,
+    FORMAT_VERSION,
+    PROBE,
+    SEARCH,
+    START,
+    Monitor,
+    State,
+    Status,
+    Trial,
+)
 from gmm_jax._tree import Vector
 
 
 # Calls of f for one step of a loop that the user owns, which must return even if none is accepted.
 MAX_TRIALS = 100
-# A trial that raises F by this many times the predicted decrease is too far off for a useful cut,
-_MAX_RISE_FOR_CUT = 1e3
-# or for a pair. A rejected trial also needs a shape this close to the 1/2 of a parabola: far out on
-# a function of linear growth, pairs would lengthen the steps that already overshoot.
+# A cut whose error is this many times the predicted decrease is from too far off to be of use.
+_MAX_ERROR_FOR_CUT = 1e3
+# A rejected trial gives a pair if F rose by at most this many times the predicted decrease, with a
+# shape this close to the 1/2 of a parabola. Far out on a function of linear growth, pairs would
+# lengthen the steps that already overshoot.
 _MAX_RISE_FOR_PAIR, _SHAPE_FOR_PAIR = 10.0, 0.2
 
 
@@ -79,8 +90,8 @@ def _next_bundle(
         slack = 4 * outcome.noise + 0.01 * jnp.abs(outcome.curvature)
         stale |= outcome.finite & (jnp.minimum(_reduce.smallest(errors), outcome.error) < -slack)
         errors = jnp.maximum(errors, 0)
-        tame = outcome.decrease > -_MAX_RISE_FOR_CUT * jnp.abs(trial.predicted)
-        enabled |= outcome.finite & (tame | (state.monitor.phase == PROBE))
+        tame = outcome.error < _MAX_ERROR_FOR_CUT * jnp.abs(trial.predicted) + outcome.noise
+        enabled |= outcome.finite & (tame | (state.monitor.phase != SEARCH))
     stays_centre = ~accepted & (jnp.arange(problem.cuts) == bundle.centre)
     errors = jnp.where(stale & ~stays_centre, jnp.inf, errors)
     return _bundle.insert(

@@ -87,7 +87,7 @@ def _update(inputs: Filtered) -> Filtered:
     errors = jnp.max(values) - values
     weights = (jnp.arange(3) == jnp.argmax(values)).astype(layout.dtype)
     start = Dual(weights, errors + _tree.matmul(hessian, weights), jnp.int32(0))
-    dual = _frank_wolfe.pairwise(
+    dual, _ = _frank_wolfe.pairwise(
         hessian, start, lambda dual: _GAP * _frank_wolfe.average(dual.weights, dual.gradient)
     )
     change = _tree.multiply(inverse, _tree.combine(-rate * dual.weights[:2], gradients))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _tree
-from gmm_jax._outcome import Outcome, rounding
+from gmm_jax import _probe
+from gmm_jax._outcome import Outcome
 from gmm_jax._problem import Problem
 from gmm_jax._state import CHECK, PROBE, SEARCH, START, Monitor, State, Status
 
@@ -25,22 +25,26 @@ _IDLE_TRIALS, _IDLE_TRIALS_NO_METRIC = 20, 60
 _MAX_FAILURES = 3
 # A kink is certified once the step stays short while t grows this many times.
 _CHECK_LEVELS = 3
-# The new cut's error over the curvature is 1/2 on a parabola. Below this, x sits on a kink.
-_KINK_SHAPE = 0.1
-# The mean distance of that ratio from 1/2 at which the cuts take the lead, and give it back.
-_ROUGH, _SMOOTH = 0.14, 0.05
-# That mean reaches back about ten trials.
+# The roughness at which the cuts take the lead, and at which they give it back.
+_ROUGH, _SMOOTH = 0.2, 0.05
+# The roughness is a mean over about ten trials.
 _ROUGHNESS_RATE = 0.1
+# Many small kinks add up to nearly a parabola. So a departure from one counts for more on steps
+# below this length, up to this weight.
+_LONG_STEP, _MAX_WEIGHT = 0.1, 3.0
+# The noise is an upper bound, so on kinks the search goes on down to this fraction of it.
+_INVISIBLE_GAIN = 0.1
+# Noise above this fraction of the whole fall in F comes from an offset on f.
+_COARSE_NOISE = 1e-4
 # x has run away once it is this many times its start (or 1).
 _RUNAWAY = 1e18
 
 
 def _aim(problem: Problem) -> Array | float:
     """The relative length at which a step counts as short."""
-    eps = float(jnp.finfo(problem.layout.dtype).eps)
     if problem.tol is None:
         return 1e-10 if problem.layout.eps < 1e-10 else 1e-6
-    return jnp.maximum(problem.tol, 2 * eps)
+    return jnp.maximum(problem.tol, 2 * float(jnp.finfo(problem.layout.dtype).eps))
 
 
 def _enough(problem: Problem) -> float:
@@ -48,146 +52,51 @@ def _enough(problem: Problem) -> float:
     return max(min(problem.layout.eps**0.45, 1e-3), 2 * problem.layout.eps)
 
 
-def probe_length(problem: Problem) -> Array | float:
-    """Far above the rounding of x, and still local."""
-    length = problem.layout.eps**0.25
-    return length if problem.tol is None else jnp.clip(10 * problem.tol, length, 0.5)
-
-
-def check_growth(problem: Problem) -> float:
-    """The factor on t between the levels of a check."""
-    return problem.layout.eps**-0.2
-
-
 def blank(dtype: jnp.dtype) -> Monitor:
     zero, count = jnp.zeros((), dtype), jnp.int32(0)
-    return Monitor(jnp.int32(START), jnp.array(False), *[zero] * 10, count, count, count)
+    return Monitor(jnp.int32(START), jnp.array(False), *[zero] * 10, *[count] * 4)
 
 
-class Verdict(NamedTuple):
-    monitor: Monitor
-    status: Array
-    residual: Array
-
-
-def _roughness(
-    problem: Problem, monitor: Monitor, outcome: Outcome, length: Array
-) -> tuple[Array, Array]:
-    """Update the evidence of kinks. Smooth functions look ever more like parabolas on short steps."""
+def _with_roughness(problem: Problem, state: State, outcome: Outcome) -> Monitor:
+    """Update the evidence of kinks: on short steps a smooth f looks ever more like a parabola."""
+    monitor, shape = state.monitor, outcome.error / outcome.curvature
     informative = outcome.finite & (outcome.curvature > 4 * outcome.noise)
-    shape = outcome.error / outcome.curvature
     # From far enough away, any function of linear growth looks kinked.
-    informative &= (shape > -0.05) & (shape < 1.05) & (length < 1)
-    updated = monitor.roughness + _ROUGHNESS_RATE * (jnp.abs(shape - 0.5) - monitor.roughness)
+    informative &= (jnp.abs(shape - 0.5) < 0.55) & (state.trial.length < 1)
+    weight = jnp.clip(jnp.sqrt(jnp.sqrt(_LONG_STEP / state.trial.length)), 1, _MAX_WEIGHT)
+    departure = weight * jnp.abs(shape - 0.5)
+    updated = monitor.roughness + _ROUGHNESS_RATE * (departure - monitor.roughness)
     roughness = jnp.where(informative & (monitor.phase != START), updated, monitor.roughness)
     # A bundle too small to pin down a vertex is the last resort, not the first.
     takes_lead = (roughness > _ROUGH) & (problem.cuts > problem.layout.size)
     stays = monitor.kinked & ((roughness > _SMOOTH) | (monitor.phase == CHECK))
-    return roughness, takes_lead | stays
+    return monitor._replace(roughness=roughness, kinked=takes_lead | stays)
 
 
-class _Probe(NamedTuple):
-    distance: Array  # to the minimiser along the probe, relative to x
-    is_close: Array  # whether the probe went far past that minimiser, or found F flat
-    gain: Array  # the most that F could still fall in this direction
-    met_kink: Array
+class _Progress(NamedTuple):
+    monitor: Monitor
+    fell: Array  # whether F fell by more than noise
+    short: Array  # whether this trial was
+    bored: Array  # whether many trials have made no progress
 
 
-def _read_probe(problem: Problem, state: State, outcome: Outcome) -> _Probe:
-    trial = state.trial
-    predicted = jnp.maximum(trial.predicted, 0)
-    flat = predicted <= rounding(problem, state, jnp.zeros_like(predicted))
-    fraction = jnp.where(outcome.curvature > 0, predicted / outcome.curvature, jnp.inf)
-    fraction = jnp.where(flat & (fraction > 0.1), 0, fraction)
-    sharp = outcome.error + outcome.noise < _KINK_SHAPE * outcome.curvature
-    met_kink = (sharp | state.monitor.kinked) & (fraction > 3 * problem.layout.eps**0.5)
-    consistent = outcome.finite & (outcome.decrease <= outcome.noise)
-    return _Probe(
-        distance=jnp.minimum(fraction, 1) * trial.length,
-        is_close=consistent & (fraction <= 0.25),
-        gain=jnp.where(consistent, predicted * jnp.minimum(fraction, 1 / trial.length), jnp.inf),
-        met_kink=outcome.finite & met_kink & (problem.paper is None) & (problem.cuts > 1),
-    )
-
-
-def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> Verdict:
-    """Take in the outcome of `state.trial`."""
-    monitor, trial, tol = state.monitor, state.trial, problem.tol
-    starting, searching, probing, checking = (
-        monitor.phase == p for p in (START, SEARCH, PROBE, CHECK)
-    )
+def _progress(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> _Progress:
+    monitor, trial = _with_roughness(problem, state, outcome), state.trial
+    starting = monitor.phase == START
     value = jnp.where(accepted, outcome.value, state.value)
-    roughness, kinked = _roughness(problem, monitor, outcome, trial.length)
     size = jnp.where(accepted, outcome.size, monitor.size)
     reach = jnp.maximum(monitor.reach, size)
-
     fell = starting | (value < monitor.marked - outcome.noise)
     shortened = accepted & (trial.length < monitor.marked_length / 2)
     # Under a large offset on f the values show nothing, but long steps still show progress.
-    coarse = outcome.noise > 1e-4 * (monitor.first - value)
+    coarse = outcome.noise > _COARSE_NOISE * (monitor.first - value)
     travelled = accepted & coarse & (trial.length * size > _enough(problem) * jnp.maximum(reach, 1))
     idle = jnp.where(fell | shortened | travelled, 0, monitor.idle + 1)
-    has_metric = problem.pairs > 0
-    patience = (_IDLE_TRIALS if has_metric else _IDLE_TRIALS_NO_METRIC) + (state.num_evals >> 3)
-    bored = idle >= patience + jnp.where(kinked, 2 * problem.cuts, 0)
-
-    short = (trial.length <= _aim(problem)) | (kinked & (trial.predicted <= outcome.noise))
-    quiet = jnp.where(short & ~starting, monitor.quiet + 1, jnp.where(checking, monitor.quiet, 0))
-    settled = quiet >= (_QUIET_TRIALS if has_metric else _QUIET_TRIALS_NO_METRIC)
-    wants_probe = searching & (settled | bored)
-    if problem.paper is not None and tol is not None:
-        wants_probe &= tol > 0
-
-    probe = _read_probe(problem, state, outcome)
-    helped = probing & outcome.finite & (outcome.decrease > outcome.noise)
-    wants_check = probing & probe.met_kink & ~helped
-    escaped = checking & fell & ~short
-    certified = checking & ~escaped & ((quiet >= _CHECK_LEVELS) | (bored & (quiet > 0)))
-    smooth_verdict = probing & ~probe.met_kink & ~helped
-    failed = smooth_verdict | (checking & (bored | certified))
-    failures = jnp.where(fell, 0, monitor.failures) + failed
-    exhausted = failed & (failures >= _MAX_FAILURES)
-
-    # F is as low as the dtype can show. An offset inflates the noise, so at first it must also be
-    # small beside the fall in F so far.
-    negligible = jnp.minimum(outcome.noise, problem.layout.eps * (monitor.first - value))
-    at_floor = smooth_verdict & (probe.gain <= jnp.where(exhausted, outcome.noise, negligible))
-    near = smooth_verdict & probe.is_close
-    good_enough = certified | at_floor | (near & (probe.distance <= _enough(problem)))
-    residual = jnp.where(probing, probe.distance, trial.length)
-    if tol is None:
-        converged, limited = good_enough, exhausted & near
-    else:
-        converged = (certified | near) & (jnp.maximum(residual, problem.layout.eps / 2) <= tol)
-        hopeless = tol < problem.layout.eps / 2
-        limited = (good_enough & hopeless) | (exhausted & (near | good_enough))
-        converged, limited, exhausted = (
-            flag & (tol > 0) for flag in (converged, limited, exhausted)
-        )
-
-    runaway = size > _RUNAWAY * jnp.maximum(monitor.origin, 1)
-    endings = [
-        (starting & ~outcome.finite, Status.NONFINITE),
-        (
-            accepted & (value <= (-jnp.inf if problem.target is None else problem.target)),
-            Status.TARGET_REACHED,
-        ),
-        (~starting & ((outcome.value == -jnp.inf) | (accepted & runaway & fell)), Status.UNBOUNDED),
-        (converged, Status.CONVERGED),
-        (limited, Status.PRECISION_LIMIT),
-        (exhausted, Status.STALLED),
-    ]
-    status = jnp.int32(Status.RUNNING)
-    for happened, ending in reversed(endings):
-        status = jnp.where(happened, jnp.int32(ending), status)
-
-    in_check = wants_check | (checking & ~escaped & ~failed)
-    phase = jnp.where(wants_probe, PROBE, jnp.where(in_check, CHECK, SEARCH)).astype(jnp.int32)
-    same_phase = phase == monitor.phase
-    monitor = Monitor(
-        phase=phase,
-        kinked=kinked | wants_check,
-        roughness=jnp.where(wants_check, jnp.maximum(roughness, _ROUGH), roughness),
+    patience = (_IDLE_TRIALS if problem.pairs else _IDLE_TRIALS_NO_METRIC) + (state.num_evals >> 3)
+    invisible = outcome.noise * jnp.where(monitor.phase == CHECK, 1, _INVISIBLE_GAIN)
+    short = (trial.length <= _aim(problem)) | (monitor.kinked & (trial.predicted <= invisible))
+    kept = jnp.where(monitor.phase == CHECK, monitor.quiet, 0)
+    monitor = monitor._replace(
         noise=outcome.seen_noise,
         size=size,
         grain=jnp.where(accepted, outcome.grain, monitor.grain),
@@ -197,8 +106,112 @@ def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> 
         lowest=jnp.where(starting, value, jnp.minimum(monitor.lowest, value)),
         marked=jnp.where(fell, value, monitor.marked),
         marked_length=jnp.where(fell | shortened, trial.length, monitor.marked_length),
-        quiet=jnp.where(same_phase, quiet, 0),
-        idle=jnp.where(same_phase, idle, 0),
-        failures=failures,
+        quiet=jnp.where(short & ~starting, monitor.quiet + 1, kept),
+        idle=idle,
+        failures=jnp.where(fell, 0, monitor.failures),
+    )
+    bored = idle >= patience + jnp.where(monitor.kinked, 2 * problem.cuts, 0)
+    return _Progress(monitor, fell, short, bored)
+
+
+def _first_that_holds(*endings: tuple[Array, Array | Status]) -> Array:
+    status = jnp.int32(Status.RUNNING)
+    for happened, ending in reversed(endings):
+        status = jnp.where(happened, jnp.int32(ending), status)
+    return status
+
+
+def _ending(
+    problem: Problem, residual: Array, near: Array, good_enough: Array, exhausted: Array
+) -> Array:
+    """The status that a test of convergence gives. `near` says that `residual` can be trusted."""
+    tol, grain = problem.tol, problem.layout.eps / 2
+    if tol is None:
+        converged, limited = good_enough, exhausted & near
+    else:
+        converged = near & (jnp.maximum(residual, grain) <= tol)
+        limited = (good_enough & (tol < grain)) | (exhausted & (near | good_enough))
+    status = _first_that_holds(
+        (converged, Status.CONVERGED),
+        (limited, Status.PRECISION_LIMIT),
+        (exhausted, Status.STALLED),
+    )
+    return status if tol is None else jnp.where(tol > 0, status, 0)
+
+
+class Verdict(NamedTuple):
+    monitor: Monitor
+    status: Array
+    residual: Array
+
+
+def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress) -> Verdict:
+    """Read a probe or a trial of a check, and pick the next phase."""
+    monitor, fell, short, bored = progress
+    searching, probing, checking = (monitor.phase == phase for phase in (SEARCH, PROBE, CHECK))
+    settled = monitor.quiet >= (_QUIET_TRIALS if problem.pairs else _QUIET_TRIALS_NO_METRIC)
+    wants_probe = searching & (settled | bored)
+    if problem.paper is not None and problem.tol is not None:
+        wants_probe &= problem.tol > 0
+
+    probe = _probe.read(problem, state, outcome, monitor.kinked | (monitor.roughness > _ROUGH))
+    confirming = monitor.pending != Status.RUNNING
+    decided = probing & ~probe.helped & ~confirming
+    smooth = decided & ~probe.met_kink
+    wants_check = decided & probe.met_kink & (problem.paper is None and problem.cuts > 1)
+    escaped = checking & fell & ~short
+    levels = (monitor.quiet >= _CHECK_LEVELS) | (bored & (monitor.quiet > 0))
+    certified = checking & ~escaped & levels
+    failed = (decided & ~wants_check) | (checking & (bored | certified))
+    exhausted = failed & (monitor.failures + 1 >= _MAX_FAILURES)
+
+    # F is as low as the dtype can show. An offset inflates the noise, so at first it must also be
+    # small beside the fall in F so far.
+    negligible = jnp.minimum(outcome.noise, problem.layout.eps * (monitor.first - monitor.lowest))
+    at_floor = smooth & (probe.gain <= jnp.where(exhausted, outcome.noise, negligible))
+    near = smooth & probe.is_close
+    good_enough = certified | at_floor | (near & (probe.distance <= _enough(problem)))
+    residual = jnp.where(probing, probe.distance, state.trial.length)
+    status = _ending(problem, residual, near | certified, good_enough, exhausted)
+    # What looked like kinks is smooth here, so the metric gets a chance to add digits.
+    status = jnp.where(near & monitor.kinked & ~exhausted, 0, status)
+
+    pending = monitor.pending
+    if problem.is_positive:
+        # Neither a mirror step nor a learned diagonal moves a tiny entry much, however wrong it
+        # is. So the verdict waits for a second probe, in the plain Euclidean metric.
+        pending = jnp.where(smooth, status, 0)
+        wants_probe |= pending != Status.RUNNING
+        status = jnp.where(confirming & ~probe.helped, monitor.pending, status - pending)
+        residual = jnp.where(confirming, state.residual, residual)
+
+    in_check = wants_check | (checking & ~escaped & ~failed)
+    phase = jnp.where(wants_probe, PROBE, jnp.where(in_check, CHECK, SEARCH)).astype(jnp.int32)
+    monitor = monitor._replace(
+        phase=phase,
+        kinked=(monitor.kinked & ~near) | wants_check,
+        roughness=jnp.where(
+            wants_check, jnp.maximum(monitor.roughness, _ROUGH), monitor.roughness * ~near
+        ),
+        quiet=jnp.where(phase == monitor.phase, monitor.quiet, 0),
+        idle=jnp.where(phase == monitor.phase, monitor.idle, 0),
+        failures=monitor.failures + failed,
+        pending=pending,
+    )
+    return Verdict(monitor, status, residual)
+
+
+def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> Verdict:
+    """Take in the outcome of `state.trial`."""
+    progress = _progress(problem, state, outcome, accepted)
+    monitor, tested, residual = _test(problem, state, outcome, progress)
+    starting = state.monitor.phase == START
+    target = -jnp.inf if problem.target is None else problem.target
+    runaway = accepted & progress.fell & (monitor.size > _RUNAWAY * jnp.maximum(monitor.origin, 1))
+    status = _first_that_holds(
+        (starting & ~outcome.finite, Status.NONFINITE),
+        (accepted & (outcome.value <= target), Status.TARGET_REACHED),
+        ((outcome.value == -jnp.inf) | runaway, Status.UNBOUNDED),
+        (~starting, tested),
     )
     return Verdict(monitor, status, jnp.where(starting, jnp.inf, residual))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax import _control, _frank_wolfe, _reduce, _tree
-from gmm_jax._bundle import Bundle
+from gmm_jax._bundle import Bundle, centre_vertex
 from gmm_jax._frank_wolfe import Dual, average, gap
 from gmm_jax._inner import Step, Stepper
 from gmm_jax._problem import Problem
@@ -20,10 +20,15 @@ from gmm_jax._tree import Vector
 TIGHT_GAP = 0.02
 # The same for (31), whose cost grows like the inverse of the gap.
 _CLASSIC_GAP = 0.25
+# Steps of (31): for a user's delta, which may be too small to reach, and for the relative gap, which
+# near the minimiser always is. The latter then gives way to the plain step (5).
+_MAX_CLASSIC_STEPS, _MAX_RELATIVE_STEPS = 100_000, 300
 # Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
 _MAX_ROUNDS = 12
 # One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits.
 _QP_RANGE = 1e-3
+# A change of the weights below this only refines them.
+_SMALL_SHIFT = 0.01
 
 
 class Candidate(NamedTuple):
@@ -49,15 +54,45 @@ def predicted(candidate: Candidate) -> Array:
     return average(candidate.weights, candidate.decreases) - candidate.psi_change
 
 
-class _Search(NamedTuple):
-    candidate: Candidate
+class _Guess(NamedTuple):
     weights: Array  # to try next
     g: Vector  # their aggregate gradient
     base: Array  # the weights that the last QP started from
     base_decreases: Array
-    rounds: Array
     dual_steps: Array
+
+
+class _Search(NamedTuple):
+    candidate: Candidate
+    guess: _Guess
+    rounds: Array
     done: Array
+
+
+def _improve(problem: Problem, stepper: Stepper, bundle: Bundle, search: _Search) -> _Guess:
+    """Solve the QP at the candidate, or go part of the way back if the last one overshot."""
+    guess, u = search.guess, search.candidate.decreases
+
+    def solve() -> _Guess:
+        start = Dual(guess.weights, u, guess.dual_steps)
+        dual, shift = _solve_qp(stepper, bundle, search.candidate, start)
+        # Near a kink the gradients all but cancel. Correcting g keeps digits that a new sum loses,
+        # unless the weights have moved so far that the old g is the larger error.
+        small = _reduce.largest(jnp.abs(shift)) < _SMALL_SHIFT
+        change = _tree.combine(jnp.where(small, shift, dual.weights), bundle.gradients)
+        g = _tree.each(lambda old, new: jnp.where(small, old + new, new), guess.g, change)
+        return _Guess(dual.weights, g, guess.weights, u, dual.steps)
+
+    if problem.is_quadratic_dual:
+        return solve()
+    # The dual is convex, so its slopes at both ends tell how far the last step overshot.
+    step = guess.weights - guess.base
+    before, after = (average(step, v - _reduce.smallest(v)) for v in (guess.base_decreases, u))
+    sound = (after <= -before / 2) | ((before >= 0) & jnp.isfinite(after)) | (search.rounds == 1)
+    damping = jnp.where(jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5)
+    weights = guess.base + damping * step
+    damped = guess._replace(weights=weights, g=_tree.combine(weights, bundle.gradients))
+    return _control.cond(sound, solve, damped)
 
 
 def newton(
@@ -77,56 +112,30 @@ def newton(
         return _evaluate(stepper, bundle, x, weights, g), jnp.int32(0)
 
     def iterate(search: _Search) -> _Search:
-        candidate = _evaluate(stepper, bundle, x, search.weights, search.g)
+        candidate = _evaluate(stepper, bundle, x, search.guess.weights, search.guess.g)
         u, first = candidate.decreases, search.rounds == 0
-        error = gap(search.weights, u)
+        error = gap(candidate.weights, u)
         done = (error <= slack * jnp.abs(predicted(candidate))) | (first & ~jnp.isfinite(error))
         done |= search.rounds + 1 >= _MAX_ROUNDS
 
-        def improve() -> tuple[Array, Vector, Array, Array, Array]:
-            # The dual is convex, so its slopes at both ends tell how far the last step overshot.
-            change = search.weights - search.base
-            before = average(
-                change, search.base_decreases - _reduce.smallest(search.base_decreases)
-            )
-            after = average(change, u - _reduce.smallest(u))
-            overshot = ~first & ~((after <= -before / 2) | ((before >= 0) & jnp.isfinite(after)))
-            damping = jnp.where(
-                jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5
-            )
-            dual = Dual(search.weights, u, search.dual_steps)
-            if problem.is_quadratic_dual:
-                overshot = jnp.array(False)
-                dual = _solve_qp(stepper, bundle, candidate, dual)
-            else:
-                damped = dual._replace(weights=search.base + damping * change)
-                dual = _control.cond(
-                    ~overshot, lambda: _solve_qp(stepper, bundle, candidate, dual), damped
-                )
-            base = _tree.select(overshot, (search.base, search.base_decreases), (search.weights, u))
-            return dual.weights, _tree.combine(dual.weights, bundle.gradients), *base, dual.steps
-
-        unchanged = (
-            search.weights,
-            search.g,
-            search.base,
-            search.base_decreases,
-            search.dual_steps,
+        search = search._replace(candidate=candidate, rounds=search.rounds + 1, done=done)
+        improved = _control.cond(
+            ~done, lambda: _improve(problem, stepper, bundle, search), search.guess
         )
-        *following, steps = _control.cond(~done, improve, unchanged)
-        return _Search(candidate, *following, search.rounds + 1, steps, done)
+        return search._replace(guess=improved)
 
     zero = jnp.zeros((), weights.dtype)
     step = Step(x, None, ()) if problem.is_quadratic_dual else Step(x, zero, x)
     blank = Candidate(weights, step, weights, zero)
-    start = _Search(
-        blank, weights, g, weights, weights, jnp.int32(0), jnp.int32(0), jnp.array(False)
-    )
+    guess = _Guess(weights, g, weights, weights, jnp.int32(0))
+    start = _Search(blank, guess, jnp.int32(0), jnp.array(False))
     search = _control.while_loop(lambda search: ~search.done, iterate, start)
-    return search.candidate, search.dual_steps
+    return search.candidate, search.guess.dual_steps
 
 
-def _solve_qp(stepper: Stepper, bundle: Bundle, candidate: Candidate, start: Dual) -> Dual:
+def _solve_qp(
+    stepper: Stepper, bundle: Bundle, candidate: Candidate, start: Dual
+) -> tuple[Dual, Array]:
     filled = jnp.isfinite(bundle.errors)
     hessian = stepper.hessian(candidate.step, bundle.gradients)
     hessian = jnp.where(filled[None] & filled[:, None], hessian, 0)
@@ -172,5 +181,7 @@ def classic(
         return _CLASSIC_GAP * average(dual.weights, dual.gradient)
 
     start = Dual(weights, gradient_at(weights), jnp.int32(0))
-    dual = _frank_wolfe.classic(start, next_gradient, tolerance)
-    return candidate_at(dual.weights), dual.steps
+    budget = _MAX_RELATIVE_STEPS if delta is None else _MAX_CLASSIC_STEPS
+    dual = _frank_wolfe.classic(start, next_gradient, tolerance, budget)
+    gave_up = (delta is None) & (dual.steps >= budget)
+    return candidate_at(jnp.where(gave_up, centre_vertex(bundle), dual.weights)), dual.steps

@@ -179,7 +179,7 @@ def test_frank_wolfe_meets_its_bound():
     start = _frank_wolfe.Dual(uniform, errors + hessian @ uniform, jnp.int32(0))
     for delta in (1e-1, 1e-2, 1e-3):
         dual = _frank_wolfe.classic(
-            start, lambda _, weights, *__: errors + hessian @ weights, lambda _, d=delta: d
+            start, lambda _, weights, *__: errors + hessian @ weights, lambda _, d=delta: d, 10**7
         )
         slopes = errors + hessian @ dual.weights
         assert dual.weights @ slopes - slopes.min() <= delta

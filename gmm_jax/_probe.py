@@ -1,0 +1,49 @@
+"""The probe: one long step that tests whether short steps mean convergence."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._outcome import Outcome, rounding
+from gmm_jax._problem import Problem
+from gmm_jax._state import State
+
+# The new cut's error over the curvature is 1/2 on a parabola, and near 0 if x sits on a kink. After
+# other signs of kinks, a milder departure from 1/2 counts as one.
+_KINK_SHAPE, _MILD_KINK_SHAPE = 0.1, 0.35
+# The minimiser along the probe is close if it lies within this fraction of the probe.
+_CLOSE = 0.25
+
+
+def length(problem: Problem) -> Array | float:
+    """Relative to x: far above its rounding, and still local."""
+    shortest = problem.layout.eps**0.25
+    return shortest if problem.tol is None else jnp.clip(10 * problem.tol, shortest, 0.5)
+
+
+class Reading(NamedTuple):
+    helped: Array  # whether the probe lowered F
+    distance: Array  # to the minimiser along the probe, relative to x
+    is_close: Array  # whether the probe went far past that minimiser, or found F flat
+    gain: Array  # the most that F could still fall in this direction
+    met_kink: Array
+
+
+def read(problem: Problem, state: State, outcome: Outcome, is_rough: Array) -> Reading:
+    trial = state.trial
+    predicted = jnp.maximum(trial.predicted, 0)
+    flat = predicted <= rounding(problem, state, jnp.zeros_like(predicted))
+    fraction = jnp.where(outcome.curvature > 0, predicted / outcome.curvature, jnp.inf)
+    fraction = jnp.where(flat & (fraction > _CLOSE), 0, fraction)
+    shape = jnp.where(is_rough, _MILD_KINK_SHAPE, _KINK_SHAPE)
+    sharp = outcome.error + outcome.noise < shape * outcome.curvature
+    consistent = outcome.finite & (outcome.decrease <= outcome.noise)
+    return Reading(
+        helped=outcome.finite & ~consistent,
+        distance=jnp.minimum(fraction, 1) * trial.length,
+        is_close=consistent & (fraction <= _CLOSE),
+        gain=jnp.where(consistent, predicted * jnp.minimum(fraction, 1 / trial.length), jnp.inf),
+        # A slope that is nothing beside the one across the kink leaves nothing to gain.
+        met_kink=outcome.finite & sharp & (fraction > 3 * problem.layout.eps**0.5),
+    )

@@ -1,0 +1,85 @@
+"""Functions with kinks, by the default method, against linear and quadratic programs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import gmm_jax
+from benchmarks import problems
+
+
+def quantile_optimum(features, targets):
+    rows, size = features.shape
+    return scipy.optimize.linprog(
+        np.r_[np.zeros(size), np.full(rows, 0.7 / rows), np.full(rows, 0.3 / rows)],
+        A_eq=np.c_[features, np.eye(rows), -np.eye(rows)],
+        b_eq=targets,
+        bounds=[(None, None)] * size + [(0, None)] * 2 * rows,
+    ).fun
+
+
+def affine_optimum(slopes, offsets, bounds=(None, None)):
+    rows, size = slopes.shape
+    return scipy.optimize.linprog(
+        np.r_[np.zeros(size), 1],
+        A_ub=np.c_[slopes, -np.ones(rows)],
+        b_ub=-offsets,
+        bounds=[bounds] * size + [(None, None)],
+    ).fun
+
+
+def check(problem, f, optimum, **options):
+    sol = gmm_jax.solve(f, problem.x0, args=problem.args, **options)
+    with jax.enable_x64(True):
+        value = float(f(np.asarray(sol.x, float), *problem.args))
+    assert sol.success and sol.num_evals < 2000
+    assert -1e-9 <= value - optimum <= 1e-6 * max(1, abs(optimum))
+
+
+def test_quantile_regression(dtype):
+    cases = [problems.quantile_regression(seed) for seed in range(3)]
+    for problem in cases:
+        check(problem, cases[0].f, quantile_optimum(*problem.args))
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (-0.05, 0.1)])
+def test_maximum_of_affine_functions(dtype, bounds):
+    cases = [problems.max_of_affine(seed) for seed in range(3)]
+    for problem in cases:
+        optimum = affine_optimum(*problem.args, bounds)
+        check(problem, cases[0].f, optimum, prox=gmm_jax.prox.box(*bounds))
+
+
+def test_hinge_loss(dtype):
+    problem = problems.hinge_svm(weight=1e-2)
+    margins = problem.args[1][:, None] * problem.args[0]
+
+    def dual(a):
+        w = margins.T @ a / len(a) / 1e-2
+        return 1e-2 * w @ w / 2 - a.mean(), (margins @ w - 1) / len(a)
+
+    options = {"ftol": 0, "gtol": 0, "maxcor": 50}
+    lower = scipy.optimize.minimize(
+        dual, np.zeros(len(margins)), jac=True, bounds=scipy.optimize.Bounds(0, 1), options=options
+    )
+    check(problem, problem.f, -lower.fun)
+
+
+def test_a_start_on_a_kink_that_is_not_the_minimiser(dtype):
+    def f(x):
+        return 10 * jnp.abs(x[0] - x[1]) + jnp.abs(x[0] + x[1] - 2)
+
+    sol = gmm_jax.solve(f, np.full(2, 0.25))
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 1, atol=1e-5)
+
+
+def test_too_few_cuts_never_claim_a_false_success(dtype):
+    problem = problems.max_of_affine()
+    optimum = affine_optimum(*problem.args)
+    for cuts in (1, 4):
+        method = gmm_jax.Method(cuts=cuts)
+        sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
+        assert not sol.success or sol.value - optimum < 1e-5

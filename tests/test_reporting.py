@@ -1,0 +1,35 @@
+"""The progress bar and the plot."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import gmm_jax
+
+
+def quartic(x):
+    return ((x - 1) ** 2 + (x - 1) ** 4).sum()
+
+
+def test_progress_under_jit(capfd):
+    sol = jax.jit(lambda x: gmm_jax.solve(quartic, x, progress=True))(np.arange(3.0))
+    jax.effects_barrier()
+    assert f"gmm_jax: {sol.num_evals} evals" in capfd.readouterr().err
+
+
+def test_convergence_plot():
+    runs = {
+        name: gmm_jax.solve(quartic, np.arange(3.0) * k, history=True, max_evals=8)
+        for name, k in (("near", 1), ("far", 5))
+    }
+    ax = gmm_jax.plot.convergence(runs, optimum=0)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["near", "far"]
+    assert ax.get_yscale() == "log"
+    for line, sol in zip(ax.lines, runs.values(), strict=True):
+        np.testing.assert_array_equal(line.get_ydata(), sol.history.value[: sol.num_steps + 1])
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *runs.values())
+    assert len(gmm_jax.plot.convergence(batch).lines) == 2
+    with pytest.raises(ValueError, match="history=True"):
+        gmm_jax.plot.convergence([None])
+    plt.close("all")

@@ -29,6 +29,10 @@ class Problem:
     accbpg: tuple[Any, Any, float] | None = None  # accbpg's own f, h and L
     datafit: str | None = None  # skglm's name for f, where it has one
 
+    @property
+    def suits_lbfgsb(self) -> bool:
+        return self.geometry is None and self.jaxopt_prox is None
+
 
 @functools.cache
 def table(name: str, standardised: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -254,7 +258,7 @@ def _poisson_inverse(rows: int, size: int, noise: float, weight: float) -> Probl
 
     prox = gmm_jax.prox.l1(weight) if weight else None
     data, geometry = (smooth.A, smooth.b), gmm_jax.geometry.burg()
-    return Problem(f, x0, data, prox, geometry, accbpg=(smooth, kernel, constant))
+    return Problem(f, x0, data, prox, geometry, weight, accbpg=(smooth, kernel, constant))
 
 
 def _kl_regression(rows: int, size: int) -> Problem:
@@ -267,7 +271,9 @@ def _kl_regression(rows: int, size: int) -> Problem:
         return jnp.sum(mean * jnp.log(mean / targets) - mean + targets)
 
     prox, geometry = gmm_jax.prox.l1(0.001), gmm_jax.geometry.entropy()
-    return Problem(f, x0, (smooth.A, smooth.b), prox, geometry, accbpg=(smooth, kernel, constant))
+    return Problem(
+        f, x0, (smooth.A, smooth.b), prox, geometry, 0.001, accbpg=(smooth, kernel, constant)
+    )
 
 
 def _optimal_design(dimension: int, size: int) -> Problem:

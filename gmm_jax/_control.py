@@ -1,9 +1,10 @@
-"""`lax.while_loop` and `lax.cond` for carries that start as constants, under any transformation."""
+"""Loops and branches for carries that start as constants, under any transformation."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -32,6 +33,11 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
 
 
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `condition`, else the ready value `otherwise`."""
-    axes = varying_axes((condition, otherwise))
-    return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))
+    """`compute()` if `condition`, else the ready value `otherwise`.
+
+    It is a loop of at most one trip. Under `vmap`, `lax.cond` would always compute; a loop only
+    does when some instance needs it.
+    """
+    return while_loop(
+        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (condition, otherwise)
+    )[1]

@@ -40,7 +40,7 @@ class _Found(NamedTuple):
     value: Array
     aux: Any
     shape: Vector  # of the step h
-    trust: Array  # 1 at a minimiser where f is smooth, else NaN
+    doubt: Array  # 0 at a minimiser where f is smooth, else NaN
 
 
 def _conjugate_gradients(matrix: LinearMap, right: Vector) -> Vector:
@@ -138,7 +138,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
     # The envelope theorem gives the change in F without dx, so also where x is not unique.
     dy, dpsi = jax.jvp(through_prox, (functions,), (change,))[1]
-    dvalue = (df + dpsi).astype(value.dtype) * found.trust
+    # Ties the NaN to every parameter, even one that the gradient at a kink does not depend on.
+    moved = [t for t in jax.tree.leaves(change) if jnp.issubdtype(t.dtype, jnp.inexact)]
+    doubt = found.doubt * sum((jnp.sum(t).real.astype(value.dtype) for t in moved), 0.0)
+    dvalue = (df + dpsi).astype(value.dtype) + doubt
 
     def scaled(fn: LinearMap, at: Vector, outer: Callable[..., Vector]) -> LinearMap:
         derivative = jax.linearize(fn, at)[1]
@@ -147,14 +150,13 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     hessian = scaled(lambda x: functions.oracle(x)[1], x, _tree.multiply)
     jacobian = scaled(lambda v: functions.prox(found.x, v, h), v, _tree.divide)
     right = _tree.subtract(_tree.divide(dy, root), jacobian(_tree.multiply(root, dg)))
-    dx = _tree.scale(found.trust, _tree.multiply(root, _solve(hessian, jacobian, right)))
+    dx = tuple(block + doubt for block in _tree.multiply(root, _solve(hessian, jacobian, right)))
     daux = jax.jvp(lambda p, x: p.oracle(x)[2], (functions, x), (change, dx))[1]
     return (x, value, aux), (dx, dvalue, daux)
 
 
 def attach(problem: Problem, oracle: Partial, state: State, aux: Any) -> tuple[Vector, Array, Any]:
     """x, F and aux of a finished run, with their derivatives in all that f and psi depend on."""
-    state, aux = lax.stop_gradient((state, aux))
     x, metric = state.x, state.metric
     shape = _tree.ones_like(x) if metric is None or metric.diagonal is None else metric.diagonal
     functions = _Functions(
@@ -164,8 +166,8 @@ def attach(problem: Problem, oracle: Partial, state: State, aux: Any) -> tuple[V
     )
     ended_well = np.array([Status.CONVERGED, Status.TARGET_REACHED, Status.PRECISION_LIMIT], "i4")
     trusted = jnp.any(state.status == ended_well) & ~state.monitor.kinked
-    trust = jnp.where(trusted, jnp.ones_like(state.value), jnp.nan)
-    return _solution(functions, _Found(x, state.value, aux, shape, trust))
+    doubt = jnp.where(trusted, jnp.zeros_like(state.value), jnp.nan)
+    return _solution(functions, _Found(x, state.value, aux, shape, doubt))
 
 
 @jax.custom_jvp

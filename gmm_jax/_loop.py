@@ -1,17 +1,20 @@
 """The two loops around the iteration: backtracking on L, and the outer loop over steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-from gmm_jax import _control, _step, _tree
+from gmm_jax import _control, _oracle, _step, _tree
 from gmm_jax._oracle import Oracle
 from gmm_jax._problem import Problem
 from gmm_jax._propose import propose
 from gmm_jax._state import START, State, Status
+
+T = TypeVar("T")
 
 
 class Point(NamedTuple):
@@ -19,8 +22,18 @@ class Point(NamedTuple):
     aux: Any  # what f returned beside its value at `state.x`
 
 
-def without_aux(oracle: Oracle) -> Oracle:
-    return lambda x: (*oracle(x)[:2], None)  # type: ignore[return-value]
+def _on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def isolated(run: Callable[[], T]) -> T:
+    """`run()`, cut off from derivatives. Under `vmap` on one CPU, the instances take turns.
+
+    In lockstep, every instance waits for the slowest and every trip of a loop copies all the
+    buffers. That only pays on a device with lanes to fill.
+    """
+    closed = lax.stop_gradient(_oracle.close(run))
+    return sequential_vmap(lambda fn: fn())(closed) if _on_one_cpu() else closed()
 
 
 def unevaluated(oracle: Oracle, state: State) -> Point:

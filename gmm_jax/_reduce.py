@@ -6,6 +6,7 @@ reduction of over 32 entries into three, but leaves one of several operands whol
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,4 +51,7 @@ def argmax(values: Array) -> Array:
 
 def entry(values: Array, index: Array, axis: int = 0) -> Array:
     """`values[index]` along `axis`, without the kernel that would wrap a negative index."""
+    if jax.device_count() > 1:
+        # Under vmap over an Explicit mesh, the values must be batched wherever the index is.
+        values = jnp.where(index < 0, 0, values)
     return lax.dynamic_index_in_dim(values, index, axis, False, allow_negative_indices=False)

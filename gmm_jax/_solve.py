@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -18,7 +18,7 @@ from gmm_jax._method import Method, check_count
 from gmm_jax._mirror import Geometry
 from gmm_jax._problem import Problem
 from gmm_jax._solution import History, Solution, empty_history
-from gmm_jax._state import State, Status
+from gmm_jax._state import START, State, Status
 
 # Counts are int32, and a resumed run adds its budget to its count.
 _MAX_EVALS = 10**9
@@ -53,9 +53,6 @@ class _Task(NamedTuple):
             value_and_grad=bool(self.value_and_grad),
         )
 
-    def problem(self, x: Any) -> Problem:
-        return _problem.build(x, self.prox, self.geometry, self.method, self.tol, self.target)
-
 
 def _scalar(name: str, value: Any, lowest: float) -> Any:
     if value is None:
@@ -71,14 +68,10 @@ def _scalar(name: str, value: Any, lowest: float) -> Any:
     return value
 
 
-def _frozen(tree: Any) -> Any:
-    return lax.stop_gradient(Filtered(tree)).tree
-
-
 def _prepare(task: _Task, x: Any) -> tuple[Problem, Partial, State]:
-    """The problem and a blank state, both cut off from derivatives, and the oracle."""
-    problem = _frozen(task).problem(_frozen(x))
-    state = _step.blank(problem, problem.layout.pack(_frozen(x)))
+    """The problem, its oracle and a blank state."""
+    problem = _problem.build(x, task.prox, task.geometry, task.method, task.tol, task.target)
+    state = _step.blank(problem, problem.layout.pack(x))
     oracle = _oracle.build(
         lambda x: task.f(x, *task.args),
         problem.layout,
@@ -111,7 +104,7 @@ def _internal(problem: Problem, state: State, blank: State) -> State:
             "`state` does not fit this call: it must come from the same shapes and dtypes of x, "
             "the same `method` and the same kinds of `prox` and `geometry`."
         )
-    return _control.vary(lax.stop_gradient(state), _control.varying_axes(blank))
+    return _control.vary(state, _control.varying_axes(blank))
 
 
 def _external(problem: Problem, state: State) -> State:
@@ -126,38 +119,60 @@ def _check_state(state: Any) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames=("length", "progress"))
-def _solve(inputs: Filtered, max_evals: Array, *, length: int, progress: bool) -> Filtered:
-    task, x0, resumed = inputs.tree
-    problem, oracle, state = _prepare(task, x0)
-    frozen = lax.stop_gradient(oracle)
-    point, before = _loop.unevaluated(frozen, state), np.zeros(3, np.int32)
-    if resumed is not None:
-        point = _loop.resume(problem, frozen, _internal(problem, resumed, state))
-        state = point.state
-        before = jnp.stack([state.num_steps, state.num_evals - 1, state.num_dual_steps])
+def _counts(state: State) -> Array:
+    return jnp.stack([state.num_steps, state.num_evals, state.num_dual_steps])
+
+
+def _run(
+    problem: Problem,
+    oracle: Partial,
+    start: _loop.Point,
+    budget: Array,
+    length: int,
+    progress: bool,
+) -> tuple[_loop.Point, History | None, Array]:
+    """Also returns the history, of this `length`, and the counts of this call alone."""
+    # A resumed run has made one call already.
+    resumed = start.state.monitor.phase != START
+    before = _counts(start.state) - jnp.array([0, 1, 0], "int32") * resumed
     bar = _progress.Bar() if progress else None
 
     def record(history: History | None, state: State, accepted: Array) -> History | None:
-        evals = state.num_evals - before[1]
+        steps, evals, _ = _counts(state) - before
         if bar is not None:
             bar.update(evals, state.value, state.residual)
         if history is None:
             return None
-        index = jnp.where(accepted, state.num_steps - before[0], length)
+        slot = jnp.where(accepted, steps, length)
         row = (state.value, state.residual, 1 / state.trial.step_size, evals)
-        return History(*(old.at[index].set(new, mode="drop") for old, new in zip(history, row)))
+        return History(*(old.at[slot].set(new, mode="drop") for old, new in zip(history, row)))
 
-    history = empty_history(length, problem.layout.dtype) if length else None
-    if resumed is not None:
-        history = record(history, state, jnp.array(True))
-    (state, aux), history = _loop.run(
-        problem, frozen, point, before[1] + max_evals, history, record
+    history = (
+        record(empty_history(length, problem.layout.dtype), start.state, resumed)
+        if length
+        else None
     )
-    state, history = lax.stop_gradient((state, history))
+    end, history = _loop.run(problem, oracle, start, before[1] + budget, history, record)
+    counts = _counts(end.state) - before
     if bar is not None:
-        bar.close(state.num_evals - before[1], state.value, state.residual)
-    x, value, aux = _implicit.attach(task.problem(x0), oracle, state, aux)
+        bar.close(counts[1], end.state.value, end.state.residual)
+    return end, history, counts
+
+
+@functools.partial(jax.jit, static_argnames=("length", "progress"))
+def _solve(inputs: Filtered, max_evals: Array, *, length: int, progress: bool) -> Filtered:
+    task, x0, old = inputs.tree
+    problem, oracle, blank = _prepare(task, x0)
+
+    def run() -> tuple[_loop.Point, History | None, Array]:
+        if old is None:
+            start = _loop.unevaluated(oracle, blank)
+        else:
+            start = _loop.resume(problem, oracle, _internal(problem, old, blank))
+        return _run(problem, oracle, start, max_evals, length, progress)
+
+    (state, aux), history, counts = _loop.isolated(run)
+    x, value, aux = _implicit.attach(problem, oracle, state, aux)
     status = jnp.where(state.status == Status.RUNNING, jnp.int32(Status.MAX_EVALS), state.status)
     solution = Solution(
         x=problem.layout.unpack(x),
@@ -166,9 +181,9 @@ def _solve(inputs: Filtered, max_evals: Array, *, length: int, progress: bool) -
         success=(status == Status.CONVERGED) | (status == Status.TARGET_REACHED),
         status=status,
         residual=state.residual,
-        num_steps=state.num_steps - before[0],
-        num_evals=state.num_evals - before[1],
-        num_dual_steps=state.num_dual_steps - before[2],
+        num_steps=counts[0],
+        num_evals=counts[1],
+        num_dual_steps=counts[2],
         history=history,
         state=_external(problem, state),
     )
@@ -233,10 +248,15 @@ def solve(
 
 
 @jax.jit
-def _init(inputs: Filtered) -> Filtered:
-    problem, oracle, state = _prepare(*inputs.tree)
-    frozen = _loop.without_aux(lax.stop_gradient(oracle))
-    point, _ = _loop.backtrack(problem, frozen, _loop.Point(state, None), jnp.int32(1))
+def _advance(inputs: Filtered) -> Filtered:
+    """The first call of f if there is no state yet, and else one step."""
+    task, x, old = inputs.tree
+    problem, oracle, blank = _prepare(task, x)
+    state = blank if old is None else _internal(problem, old, blank)
+    budget = state.num_evals + (1 if old is None else _step.MAX_TRIALS)
+    point, _ = _loop.isolated(
+        lambda: _loop.backtrack(problem, oracle, _loop.unevaluated(oracle, state), budget)
+    )
     return Filtered(_implicit.refuse(_external(problem, point.state), oracle, inputs))
 
 
@@ -255,17 +275,7 @@ def init(
 ) -> State:
     """Call f at x0 and return the `State` for `step`. The arguments are those of `solve`."""
     task = _Task(f, args, prox, geometry, method, tol, target, has_aux, value_and_grad).checked()
-    return _init(Filtered((task, as_start(x0)))).tree
-
-
-@jax.jit
-def _one_step(inputs: Filtered) -> Filtered:
-    task, state = inputs.tree
-    problem, oracle, blank = _prepare(task, state.x)
-    frozen = _loop.without_aux(lax.stop_gradient(oracle))
-    point = _loop.Point(_internal(problem, state, blank), None)
-    point, _ = _loop.backtrack(problem, frozen, point, state.num_evals + _step.MAX_TRIALS)
-    return Filtered(_implicit.refuse(_external(problem, point.state), oracle, inputs))
+    return _advance(Filtered((task, as_start(x0), None))).tree
 
 
 def step(
@@ -288,4 +298,4 @@ def step(
     """
     task = _Task(f, args, prox, geometry, method, tol, target, has_aux, value_and_grad).checked()
     _check_state(state)
-    return _one_step(Filtered((task, state))).tree
+    return _advance(Filtered((task, state.x, state))).tree

@@ -93,7 +93,8 @@ def _contract(a: Array, b: Array, rank: int) -> Array:
     axes = tuple(tuple(range(v.ndim - rank, v.ndim)) for v in (a, b))
     sharding = jax.typeof(b).sharding
     # On an Explicit mesh, JAX wants to be told that a sum over a sharded axis is replicated.
-    replicated = sharding.update(spec=PartitionSpec()) if any(sharding.spec) else None
+    replicated = sharding.update(spec=PartitionSpec(*[None] * (a.ndim + b.ndim - 2 * rank)))
+    replicated = replicated if any(sharding.spec) else None
     if jnp.iscomplexobj(a):
         a = jnp.conj(a)
     dimensions = ((axes[0], axes[1]), ((), ()))

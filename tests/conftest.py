@@ -34,7 +34,17 @@ def close(dtype):
     return check
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    yield
-    jax.clear_caches()
+def _in_float32(item):
+    return hasattr(item, "callspec") and item.callspec.params.get("dtype") == "float32"
+
+
+def pytest_collection_modifyitems(items):
+    # The longest files go first, so that parallel workers finish together.
+    longest = ["test_hard_inputs.py", "test_composite.py", "test_solve.py"]
+    items.sort(key=lambda item: (item.path.name not in longest, item.path, _in_float32(item)))
+
+
+def pytest_runtest_teardown(item, nextitem):
+    # JAX remembers the dtype that it gave a NumPy constant, even after x64 is switched.
+    if nextitem and (item.path, _in_float32(item)) != (nextitem.path, _in_float32(nextitem)):
+        jax.clear_caches()

@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 
 import gmm_jax
-from gmm_jax import Status, geometry, prox
+from gmm_jax import Status, _loop, geometry, prox
+
+
+@pytest.fixture(autouse=True, params=["in lockstep", "in turns"])
+def _batching(request, monkeypatch):
+    """The tests see several devices, so this stands in for a machine with one."""
+    monkeypatch.setattr(_loop, "_on_one_cpu", lambda: request.param == "in turns")
+    jax.clear_caches()
 
 
 def quadratic(x, rates, centre):

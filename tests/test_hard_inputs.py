@@ -184,9 +184,9 @@ def test_a_gradient_of_the_wrong_sign(dtype, setting):
     assert not sol.success and "check the gradient" in sol.message and sol.value <= 3
 
 
-def test_a_tolerance_below_float32():
-    with jax.enable_x64(False):
-        sol = solve_bowl([0.1, 2, 3, 0.5], "free", unit=0.7, tol=1e-12)
+@pytest.mark.parametrize("dtype", ["float32"], indirect=True)
+def test_a_tolerance_below_float32(dtype):
+    sol = solve_bowl([0.1, 2, 3, 0.5], "free", unit=0.7, tol=1e-12)
     assert sol.status == Status.PRECISION_LIMIT and sol.num_evals < 200
     np.testing.assert_allclose(sol.x, 0.7, rtol=1e-6)
 

@@ -70,7 +70,7 @@ mapped = jax.jit(jax.vmap(solve, (None, 0, None, None, None, None)), static_argn
     unit=st.integers(-12, 12).map(lambda k: 2.0**k),
 )
 def test_random_convex_problems(dtype, kind, seed, rows, spread, scale, unit):
-    rng, eps = np.random.default_rng(seed), np.finfo(dtype).eps
+    rng, eps = np.random.default_rng(seed), float(np.finfo(dtype).eps)
     matrix = rng.normal(size=(12, SIZE)) * np.logspace(0, spread, SIZE)
     matrix[rows:] = 0
     args = (matrix, 3 * rng.normal(size=12), scale, unit)

@@ -23,11 +23,11 @@ def test_convergence_plot():
         name: gmm_jax.solve(quartic, np.arange(3.0) * k, history=True, max_evals=8)
         for name, k in (("near", 1), ("far", 5))
     }
-    ax = gmm_jax.plot.convergence(runs, optimum=0)
+    ax = gmm_jax.plot.convergence(runs, optimum=-1)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["near", "far"]
     assert ax.get_yscale() == "log"
     for line, sol in zip(ax.lines, runs.values(), strict=True):
-        np.testing.assert_array_equal(line.get_ydata(), sol.history.value[: sol.num_steps + 1])
+        np.testing.assert_array_equal(line.get_ydata(), sol.history.value[: sol.num_steps + 1] + 1)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *runs.values())
     assert len(gmm_jax.plot.convergence(batch).lines) == 2
     with pytest.raises(ValueError, match="history=True"):

@@ -1,0 +1,143 @@
+"""Batches, compilation, the cost of an iteration, and growth with n."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import gmm_jax
+from benchmarks import peers, problems
+from benchmarks.goals import ACCURACY
+from benchmarks.problems import Problem, logistic_loss
+from benchmarks.report import Options, Page, seconds, warm_seconds
+
+_MAX_PEER_ITERATIONS = 2000
+
+
+def _ridge_logistic(x: Array, features: Array, signs: Array) -> Array:
+    return logistic_loss(x, features, signs) + 1e-3 / 2 * x @ x
+
+
+def batch(page: Page, count: int) -> None:
+    rng, x0 = np.random.default_rng(0), np.zeros(10)
+    features = rng.normal(size=(count, 50, 10))
+    signs = np.sign(features.sum(-1) + rng.logistic(size=(count, 50)))
+    features *= 10 ** (rng.uniform(0, 2, (count, 1, 1)) * rng.random((count, 1, 10)))
+    data = jax.device_put((features, signs))
+
+    @jax.jit
+    @jax.vmap
+    def ours(data: Any, target: Array) -> tuple[Array, Array, Array]:
+        sol = gmm_jax.solve(_ridge_logistic, x0, args=data, target=target)
+        return sol.x, sol.value, sol.num_evals
+
+    lowest = ours(data, np.full(count, -np.inf))[1]
+    targets = np.asarray(lowest + ACCURACY * (np.log(2) - lowest))
+
+    def peer(builder: peers.Builder, data: Any, target: Array) -> tuple[Array, Array, Array]:
+        iteration = builder(Problem(_ridge_logistic, x0, ()), lambda x: _ridge_logistic(x, *data))
+
+        def value(carry: Any) -> Array:
+            """From the peer's own state, so that the test costs it no call of f."""
+            state = carry[1]
+            if builder is peers.optimistix_lbfgs:
+                return jnp.where(state.first_step, jnp.inf, state.f_info.f)
+            return state[-1].value if builder is peers.optax_lbfgs else state.value
+
+        carry, steps = lax.while_loop(
+            lambda c: (value(c[0]) > target) & (c[1] < _MAX_PEER_ITERATIONS),
+            lambda c: (iteration.step(c[0]), c[1] + 1),
+            (iteration.init(jnp.asarray(x0)), 0),
+        )
+        return carry[0], value(carry), steps
+
+    solvers = {"gmm_jax": ours} | {
+        builder.__name__.replace("_", " "): jax.jit(jax.vmap(functools.partial(peer, builder)))
+        for builder in (peers.optax_lbfgs, peers.optimistix_lbfgs, peers.jaxopt_lbfgs)
+    }
+    runs = [functools.partial(solver, data, targets) for solver in solvers.values()]
+    results = [run() for run in runs]
+    times = warm_seconds(runs, 1.0)
+    title = f"vmap over {count} logistic fits of 50 rows and 10 unevenly scaled features"
+    page.table(title, "solver", "reached the target", "warm seconds", "over gmm_jax")
+    for name, (_, values, _), taken in zip(solvers, results, times):
+        page.row(name, np.sum(values <= targets), f"{taken:.3f}", f"{taken / times[0]:.2f}")
+
+
+def first_call(page: Page, leaves: list[int]) -> None:
+    page.table("The first call, in seconds", "leaves of x", "gmm_jax", "optax.lbfgs loop", "ratio")
+    for count in leaves:
+        x0 = [np.zeros((i % 5 + 2, 4)) for i in range(count)]
+
+        def f(x: list[Array]) -> Array:
+            return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in x)
+
+        def loop(x: Any) -> Any:
+            iteration = peers.optax_lbfgs(Problem(f, np.zeros(()), ()), f)
+            return lax.fori_loop(0, 20, lambda _, c: iteration.step(c), iteration.init(x))[0]
+
+        def cold(run: Callable[[Any], Any], x0: Any = x0) -> float:
+            jax.clear_caches()
+            return seconds(lambda: run(x0))
+
+        runs = (functools.partial(gmm_jax.solve, f), jax.jit(loop))
+        ours, theirs = np.min([[cold(run) for run in runs] for _ in range(2)], axis=0)
+        page.row(count, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
+
+
+def iteration_cost(page: Page, size: int, calls: int = 200) -> None:
+    problem = problems.log_sum_exp(size, 0.05)
+    args = jax.device_put(problem.args)
+
+    @jax.jit
+    def oracle_alone(x: Array, args: Any) -> Array:
+        def descend(_: int, x: Array) -> Array:
+            value, gradient = jax.value_and_grad(problem.f)(x, *args)
+            return x - 1e-3 * value * gradient
+
+        return lax.fori_loop(0, calls, descend, x)
+
+    methods = {"default": None, "paper_method()": gmm_jax.paper_method(delta=5e-5)}
+    solve = functools.partial(
+        gmm_jax.solve, problem.f, problem.x0, args=args, tol=0, max_evals=calls
+    )
+    runs = [functools.partial(solve, method=method) for method in methods.values()]
+    alone, *times = warm_seconds([lambda: oracle_alone(problem.x0, args), *runs], 6.0)
+    page.table(f"The paper's problem at n = {size}", "method", "time a trial, in oracle calls")
+    for name, taken in zip(methods, times):
+        page.row(name, f"{taken / alone:.2f}")
+
+
+def growth(page: Page, sizes: list[int], calls: int = 15) -> None:
+    columns = ("n", "ms a trial", "ns an entry", "state, in copies of x", "peak, in copies of x")
+    page.table("Denoising a long signal; the peak is XLA's own account", *columns)
+    for size in sizes:
+        problem = problems.denoising(size)
+        inputs = jax.device_put((problem.x0, *problem.args))
+
+        def run(x0: Array, *args: Array, f: Any = problem.f) -> gmm_jax.Solution:
+            return gmm_jax.solve(f, x0, args=args, tol=0, max_evals=calls)
+
+        compiled = jax.jit(run).lower(*inputs).compile()
+        (taken,) = warm_seconds([functools.partial(compiled, *inputs)], 2.0)
+        leaves = jax.tree.leaves(compiled.out_info.state)
+        state = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        memory = compiled.memory_analysis()
+        peak = sum(getattr(memory, f"{k}_size_in_bytes") for k in ("argument", "output", "temp"))
+        copies = (f"{total / problem.x0.nbytes:.1f}" for total in (state, peak))
+        page.row(
+            f"{size:,}", f"{1e3 * taken / calls:.1f}", f"{1e9 * taken / calls / size:.0f}", *copies
+        )
+
+
+def main(options: Options) -> None:
+    page = Page(options, "scaling", "Batches, compilation and size")
+    page.paragraph(f"In float64. The batch runs until `F - F*` has fallen by {ACCURACY:g}.")
+    batch(page, 4 if options.quick else 1000)
+    first_call(page, [1] if options.quick else [1, 50])
+    iteration_cost(page, *((10, 5) if options.quick else (500,)))
+    growth(page, [1000] if options.quick else [10**5, 10**6, 10**7])

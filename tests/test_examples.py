@@ -1,0 +1,71 @@
+"""Every example and every snippet of the manual runs, in JAX's default float32."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn.linear_model import Lasso
+
+from docs import write_api
+
+ROOT = Path(__file__).parent.parent
+
+
+def lasso_path_is_right(path, data, **_):
+    return all(
+        np.allclose(model["weights"], peer.coef_, atol=1e-3 * np.abs(peer.coef_).max())
+        for weight, model in path.items()
+        for peer in [Lasso(weight, tol=1e-12, max_iter=10**5).fit(data.data, data.target)]
+    )
+
+
+def batch_is_right(sol, counts, features, targets, **_):
+    expected = [scipy.optimize.nnls(r[:, None] * features, r * targets)[0] for r in counts**0.5]
+    return sol.success.all() and np.allclose(sol.x, expected, atol=0.5)
+
+
+CHECKS = {
+    "fit": lambda sol, **_: sol.success and sol.aux > 0.95,
+    "training_loop": lambda loss, weights, rough_loss, **_: (
+        rough_loss < 0.3 and np.abs(jax.grad(loss)(weights)).max() < 1e-4
+    ),
+    "batch": batch_is_right,
+    "lasso_path": lasso_path_is_right,
+    "tune_lasso": lambda losses, **_: losses[-1] < 0.9 * losses[0],
+    "deblurring": lambda sol, errors, **_: (
+        sol.success and sol.x.min() > 0 and errors[1] < 0.9 * errors[0]
+    ),
+    "optimal_design": lambda sol, variances, **_: sol.success and variances.max() < 13.05,
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example(path):
+    with jax.enable_x64(False):
+        assert CHECKS[path.stem](**runpy.run_path(str(path)))
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if snippets(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets(page, tmp_path, monkeypatch):
+    """The snippets of a page share their variables, and every solve in them succeeds."""
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    with jax.enable_x64(False):
+        for snippet in snippets(page):
+            exec(compile(snippet, page.name, "exec"), variables)
+            assert "sol" not in variables or np.all(variables["sol"].success), snippet
+
+
+def test_the_api_page_matches_the_docstrings():
+    assert (ROOT / "docs/api.md").read_text() == write_api.page(), "run python -m docs.write_api"

@@ -115,8 +115,8 @@ def main(options: Options) -> None:
     )
     page = Page(options, "calls", "Oracle calls")
     page.paragraph(
-        f"{METHOD} A call is one point at which f, its gradient or both are computed. A count after "
-        "`>` is a run that stopped short; it enters the means as it stands. With equal memory, "
+        f"{METHOD} A call is one point at which f, its gradient or both are computed. A count "
+        "after `>` is a run that stopped short; it enters the means as such. With equal memory, "
         "L-BFGS-B stores as many vectors as our pairs and cuts together. The float32 column is a "
         "run with default options and no target: its outcome, and the share of `F - F*` left."
     )

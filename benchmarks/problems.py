@@ -1,4 +1,4 @@
-"""The benchmark problems. Each is built on demand, from a fixed seed or from scikit-learn's data."""
+"""The benchmark problems. Each is built on demand, from a fixed seed or scikit-learn's data."""
 
 import dataclasses
 import functools

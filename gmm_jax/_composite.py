@@ -55,6 +55,7 @@ def is_free(term: Term) -> bool:
 
 def _covered(prox: Any, x: Any) -> Iterator[tuple[str, Term, Any, range]]:
     """Each term with a label for errors, its part of x, and the positions of that part's leaves."""
+    prefix: Any
     terms, prefix = jax.tree.flatten_with_path(
         prox, is_leaf=lambda node: node is None or isinstance(node, Term)
     )

@@ -145,7 +145,8 @@ class Filtered:
     def tree(self) -> Any:
         structure, others, _ = self.static
         arrays = iter(self.arrays)
-        return structure.unflatten([next(arrays) if key is None else key.item for key in others])
+        leaves = [next(arrays) if key is None else key.item for key in others]
+        return jax.tree.unflatten(structure, leaves)
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self.arrays, self.static

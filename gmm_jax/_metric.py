@@ -13,7 +13,7 @@ from gmm_jax import _mirror, _reduce, _tree
 from gmm_jax._problem import Problem
 from gmm_jax._tree import Rows, Vector
 
-# One pair may lower an entry of the diagonal of B to this fraction; rounding could make it negative.
+# One pair may lower an entry of the diagonal of B to this fraction; rounding could go below zero.
 _DIAGONAL_FLOOR = 1e-3
 # The boost settles where full steps gain this fraction of the prediction, a little past the best
 # point on their line. Its logarithm moves by the rate times the miss.
@@ -121,8 +121,15 @@ def learn(
     if metric.diagonal is not None:
         diagonal = problem.psi.restrict(_next_diagonal(metric.diagonal, s, felt, ratio, energy))
         scale = jnp.ones_like(ratio)
-    learned = (table, metric.stored | at_slot, slot, diagonal, metric.boost * scale, metric.boost)
-    return Metric(steps, changes, *_tree.select(enabled, learned, tuple(metric[2:]))), enabled
+    kept = metric._replace(steps=steps, changes=changes)
+    learned = kept._replace(
+        table=table,
+        stored=metric.stored | at_slot,
+        newest=slot,
+        diagonal=diagonal,
+        scale=metric.boost * scale,
+    )
+    return _tree.select(enabled, learned, kept), enabled
 
 
 def steer(metric: Metric, ratio: Array, enabled: Array) -> Metric:

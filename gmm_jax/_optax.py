@@ -27,7 +27,7 @@ _SAME_VALUE = 16.0
 
 
 class GMMState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides `tuple.count`
     value: Array  # f at the next params, or infinity if it is not known
     grad: Any  # its gradient there
     solver: State
@@ -149,7 +149,7 @@ def _external(problem: Problem, count: Array, value: Array, state: State) -> GMM
 @jax.jit
 def _update(inputs: Filtered) -> Filtered:
     options, state, params, value, grad, value_fn, extras = lax.stop_gradient(inputs).tree
-    problem = _problem.build(params, *options, tol=_UNREACHABLE_TOL)
+    problem = _problem.build(params, **options)
     layout = problem.layout
     solver, point = state.solver._replace(x=layout.pack(state.solver.x)), layout.pack(params)
     given = (value, _oracle.as_gradient(layout, grad))
@@ -190,10 +190,10 @@ def gmm(
         method: As for `solve`.
     """
     _problem.check_options(geometry, method)
-    options = (prox, geometry, method)
+    options = {"prox": prox, "geometry": geometry, "method": method, "tol": _UNREACHABLE_TOL}
 
     def init(params: Any) -> GMMState:
-        problem = _problem.build(params, *options, tol=_UNREACHABLE_TOL)
+        problem = _problem.build(params, **options)
         solver = _step.blank(problem, problem.layout.pack(params))
         state = _external(problem, jnp.int32(0), jnp.full_like(solver.f, jnp.inf), solver)
         # No two leaves may share a buffer, or the state could not be donated.

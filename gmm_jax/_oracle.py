@@ -23,7 +23,7 @@ def close(fn: Callable[..., Any], *example: Any) -> Partial:
 
     def evaluate(captured: list[Any], *inputs: Any) -> Any:
         results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(inputs))
-        return structure.unflatten(map(jnp.asarray, results))
+        return jax.tree.unflatten(structure, map(jnp.asarray, results))
 
     return Partial(evaluate, list(traced.consts))
 

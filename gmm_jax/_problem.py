@@ -63,7 +63,8 @@ def check_options(geometry: Any, method: Any) -> None:
         )
     if method is not None and not isinstance(method, Method):
         raise TypeError(
-            f"`method` must be None, gmm_jax.Method(...) or gmm_jax.paper_method(...); got {method!r}."
+            "`method` must be None, gmm_jax.Method(...) or gmm_jax.paper_method(...); "
+            f"got {method!r}."
         )
 
 

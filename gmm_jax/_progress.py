@@ -15,9 +15,7 @@ class Bar:
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
-            raise ImportError(
-                'progress=True needs tqdm: pip install "gmm_jax[progress]"'
-            ) from error
+            raise ImportError("progress=True needs tqdm: pip install tqdm") from error
         self._open = functools.partial(tqdm, desc="gmm_jax", unit=" evals")
         self._bar: Any = None
 

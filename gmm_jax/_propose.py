@@ -97,13 +97,13 @@ def _euclidean_probe(problem: Problem, state: State, t: Array) -> Trial:
 class _Sizing(NamedTuple):
     trial: Trial
     step_size: Array  # to try next
-    count: Array
+    resizes: Array
     dual_steps: Array
     done: Array
 
 
 def _sized_trial(problem: Problem, state: State) -> tuple[Trial, Array]:
-    """Change t, with no call of f, until the step exists and a probe has the length that it needs."""
+    """Change t, with no call of f, until the step exists and a probe has its proper length."""
     probing, wanted = state.monitor.phase == PROBE, _probe.length(problem)
     largest = jnp.finfo(problem.layout.dtype).max ** 0.9
 
@@ -111,10 +111,10 @@ def _sized_trial(problem: Problem, state: State) -> tuple[Trial, Array]:
         trial, dual_steps = _trial_for(problem, state, sizing.step_size)
         exists = jnp.isfinite(trial.predicted + trial.length)
         factor = jnp.clip(wanted / trial.length, 1 / _PROBE_FACTOR, _PROBE_FACTOR)
-        fits = ~probing | ((factor > 0.5) & (factor < 2)) | (sizing.count >= _MAX_PROBE_RESIZES)
-        done = (exists & fits) | (sizing.count >= _MAX_RESIZES)
+        fits = ~probing | ((factor > 0.5) & (factor < 2)) | (sizing.resizes >= _MAX_PROBE_RESIZES)
+        done = (exists & fits) | (sizing.resizes >= _MAX_RESIZES)
         t = jnp.minimum(sizing.step_size * jnp.where(exists, factor, 0.5), largest)
-        return _Sizing(trial, t, sizing.count + 1, sizing.dual_steps + dual_steps, done)
+        return _Sizing(trial, t, sizing.resizes + 1, sizing.dual_steps + dual_steps, done)
 
     start = _Sizing(
         state.trial, state.step_size, jnp.int32(0), jnp.int32(0), state.monitor.phase == START

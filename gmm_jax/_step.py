@@ -21,7 +21,6 @@ from gmm_jax._state import (
 )
 from gmm_jax._tree import Vector
 
-
 # Calls of f for one step of a loop that the user owns, which must return even if none is accepted.
 MAX_TRIALS = 100
 # A cut whose error is this many times the predicted decrease is from too far off to be of use.

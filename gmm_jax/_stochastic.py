@@ -25,14 +25,14 @@ _CUT_DECAY, _SQUARE_DECAY, _FLOOR = 0.9, 0.999, 1e-8
 _WINDOWS = (2.0, 8.0)
 # One step aims at this share of the recent gain: noise then adds little to what is left.
 _SHARE_OF_GAIN = 0.1
-# It may always aim at the distance to the bound, times a factor that falls like this over the count.
+# It may always aim at the distance to the bound, times about this over the count.
 _PATIENCE = 5.0
 # The gap (14) that counts as solved, as a fraction of the predicted decrease.
 _GAP = 1e-3
 
 
 class StochasticState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, which hides `tuple.count`
     intercept: Array  # the mean cut at zero, so that other transformations may move the params
     slope: Vector  # its gradient
     squares: Vector  # the running mean of the squared gradients

@@ -20,8 +20,8 @@ from gmm_jax._tree import Vector
 TIGHT_GAP = 0.02
 # The same for (31), whose cost grows like the inverse of the gap.
 _CLASSIC_GAP = 0.25
-# Steps of (31): for a user's delta, which may be too small to reach, and for the relative gap, which
-# near the minimiser always is. The latter then gives way to the plain step (5).
+# Steps of (31): for a user's delta, which may be too small to reach, and for the relative gap,
+# which near the minimiser always is. The latter then gives way to the plain step (5).
 _MAX_CLASSIC_STEPS, _MAX_RELATIVE_STEPS = 100_000, 300
 # Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
 _MAX_ROUNDS = 12

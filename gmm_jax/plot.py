@@ -39,7 +39,7 @@ def convergence(
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError('gmm_jax.plot needs matplotlib: pip install "gmm_jax[plot]"') from error
+        raise ImportError("gmm_jax.plot needs matplotlib: pip install matplotlib") from error
     if isinstance(runs, Solution | History):
         runs = {"": runs}
     elif not isinstance(runs, Mapping):

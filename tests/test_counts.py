@@ -1,4 +1,4 @@
-"""Ceilings on oracle calls, set by SciPy's L-BFGS-B on the same problem, and on the state's size."""
+"""Ceilings on oracle calls, set by L-BFGS-B on the same problem, and on the state's size."""
 
 import jax
 import numpy as np

@@ -72,6 +72,17 @@ def restart(problem: Problem, state: State, x: Vector) -> State:
     return fresh._replace(metric=learned[0], f=learned[1])
 
 
+def _carried_errors(state: State, outcome: Outcome, accepted: Array) -> Array:
+    """The errors of the cuts at the next centre."""
+    return jnp.where(accepted, state.trial.decreases + outcome.change, state.bundle.errors)
+
+
+def _is_concave(errors: Array, outcome: Outcome) -> Array:
+    """Whether a cut lies above f, which shows that f is not convex here."""
+    slack = 4 * outcome.noise + 0.01 * jnp.abs(outcome.curvature)
+    return outcome.finite & (jnp.minimum(_reduce.smallest(errors), outcome.error) < -slack)
+
+
 def _next_bundle(
     problem: Problem,
     state: State,
@@ -82,17 +93,17 @@ def _next_bundle(
 ) -> Bundle:
     """Carry the cuts to the next centre, or drop them if `stale`, and add the new one."""
     bundle, trial = state.bundle, state.trial
-    errors = jnp.where(accepted, trial.decreases + outcome.change, bundle.errors)
-    enabled = accepted
+    errors, enabled = _carried_errors(state, outcome, accepted), accepted
+    at_centre = jnp.arange(problem.cuts) == bundle.centre
     if problem.paper is None:
-        # A cut above f shows that f is not convex here, and then no old cut can be trusted.
-        slack = 4 * outcome.noise + 0.01 * jnp.abs(outcome.curvature)
-        stale |= outcome.finite & (jnp.minimum(_reduce.smallest(errors), outcome.error) < -slack)
         errors = jnp.maximum(errors, 0)
         tame = outcome.error < _MAX_ERROR_FOR_CUT * jnp.abs(trial.predicted) + outcome.noise
         enabled |= outcome.finite & (tame | (state.monitor.phase != SEARCH))
-    stays_centre = ~accepted & (jnp.arange(problem.cuts) == bundle.centre)
-    errors = jnp.where(stale & ~stays_centre, jnp.inf, errors)
+    if problem.pairs:
+        # While the metric leads, a cut shapes one step only. On a non-convex f it may be a false
+        # wall, which ever shorter steps would approach and never cross.
+        stale |= accepted & ~state.monitor.kinked & (trial.weights > 0) & ~at_centre
+    errors = jnp.where(stale & (accepted | ~at_centre), jnp.inf, errors)
     return _bundle.insert(
         bundle._replace(errors=errors, weights=trial.weights),
         gradient,
@@ -138,6 +149,11 @@ def observe(problem: Problem, state: State, f: Array, gradient: Vector) -> tuple
     x = _tree.select(accepted, trial.point, state.x)
     monitor, status, residual = _stopping.judge(problem, state, outcome, accepted)
     stale = starting | ((phase == PROBE) & (monitor.phase == CHECK))
+    if problem.paper is None:
+        # No old cut can then be trusted, and what looked like kinks may be a curved valley.
+        concave = _is_concave(_carried_errors(state, outcome, accepted), outcome)
+        monitor = monitor._replace(roughness=jnp.where(concave, 0, monitor.roughness))
+        stale |= concave
     bundle = _next_bundle(problem, state, outcome, gradient, accepted, stale)
     metric, learned = _next_metric(problem, state, outcome, gradient, accepted, monitor)
     step_size = _backtracking.next_step_size(problem, state, outcome, accepted, learned, monitor)

@@ -32,6 +32,8 @@ _ROUGHNESS_RATE = 0.1
 # Many small kinks add up to nearly a parabola. So a departure from one counts for more on steps
 # below this length, up to this weight.
 _LONG_STEP, _MAX_WEIGHT = 0.1, 3.0
+# A step is far too short if the slope along it changes by less than this fraction.
+_LINEAR_CURVATURE = 0.2
 # The noise is an upper bound, so on kinks the search goes on down to this fraction of it.
 _INVISIBLE_GAIN = 0.1
 # Noise above this fraction of the whole fall in F comes from an offset on f.
@@ -73,6 +75,19 @@ def _with_roughness(problem: Problem, state: State, outcome: Outcome) -> Monitor
     return monitor._replace(roughness=roughness, kinked=takes_lead | stays)
 
 
+def _is_settling(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> Array:
+    """Whether the length of this step says anything of the distance to the minimiser."""
+    monitor, trial = state.monitor, state.trial
+    # A step that is short beside the largest entry of x may be long for a small entry. F tells.
+    scale = jnp.maximum(monitor.first - state.value, jnp.abs(state.value))
+    slight = trial.predicted <= outcome.noise + _aim(problem) ** 2 * scale
+    if not problem.pairs:
+        return slight
+    # Once the stiff directions are solved, the steps are tiny until the metric finds the soft ones.
+    linear = outcome.curvature < _LINEAR_CURVATURE * trial.predicted
+    return slight & ~(accepted & linear)
+
+
 class _Progress(NamedTuple):
     monitor: Monitor
     fell: Array  # whether F fell by more than noise
@@ -94,7 +109,10 @@ def _progress(problem: Problem, state: State, outcome: Outcome, accepted: Array)
     idle = jnp.where(fell | shortened | travelled, 0, monitor.idle + 1)
     patience = (_IDLE_TRIALS if problem.pairs else _IDLE_TRIALS_NO_METRIC) + (state.num_evals >> 3)
     invisible = outcome.noise * jnp.where(monitor.phase == CHECK, 1, _INVISIBLE_GAIN)
-    short = (trial.length <= _aim(problem)) | (monitor.kinked & (trial.predicted <= invisible))
+    short = (trial.length <= _aim(problem)) & (
+        monitor.kinked | _is_settling(problem, state, outcome, accepted)
+    )
+    short |= monitor.kinked & (trial.predicted <= invisible)
     kept = jnp.where(monitor.phase == CHECK, monitor.quiet, 0)
     monitor = monitor._replace(
         noise=outcome.seen_noise,

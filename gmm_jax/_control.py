@@ -26,9 +26,16 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def _on_mesh(leaf: Array) -> Array:
+    """A constant belongs to no mesh, so `vmap` over an Explicit axis could not batch it."""
+    return jax.reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A loop whose whole carry varies between devices if any part of `start` does."""
     axes = varying_axes(start)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        start = jax.tree.map(_on_mesh, start)
     return lax.while_loop(condition, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 

@@ -21,7 +21,7 @@ def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
     index = jnp.arange(size, dtype=jnp.int32)
 
     def following(k: Array | int) -> Array:
-        return _reduce.argmax(jnp.append(mask & (index > k), True))
+        return _reduce.argmax(jnp.pad(mask & (index > k), (0, 1), constant_values=True))
 
     def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k, table = carry

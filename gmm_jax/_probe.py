@@ -22,6 +22,11 @@ def length(problem: Problem) -> Array | float:
     return shortest if problem.tol is None else jnp.clip(10 * problem.tol, shortest, 0.5)
 
 
+def is_uphill(problem: Problem, state: State) -> Array:
+    """Whether the model itself predicts a rise, as it does once rounding has ruined the metric."""
+    return state.trial.predicted < -rounding(problem, state, jnp.abs(state.value))
+
+
 class Reading(NamedTuple):
     helped: Array  # whether the probe lowered F
     distance: Array  # to the minimiser along the probe, relative to x
@@ -39,8 +44,10 @@ def read(problem: Problem, state: State, outcome: Outcome, is_rough: Array) -> R
     shape = jnp.where(is_rough, _MILD_KINK_SHAPE, _KINK_SHAPE)
     sharp = outcome.error + outcome.noise < shape * outcome.curvature
     consistent = outcome.finite & (outcome.decrease <= outcome.noise)
+    helped = outcome.finite & ~consistent
+    consistent &= ~is_uphill(problem, state)
     return Reading(
-        helped=outcome.finite & ~consistent,
+        helped=helped,
         distance=jnp.minimum(fraction, 1) * trial.length,
         is_close=consistent & (fraction <= _CLOSE),
         gain=jnp.where(consistent, predicted * jnp.minimum(fraction, 1 / trial.length), jnp.inf),

@@ -3,7 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _backtracking, _bundle, _control, _metric, _outcome, _reduce, _stopping, _tree
+from gmm_jax import (
+    _backtracking,
+    _bundle,
+    _control,
+    _metric,
+    _outcome,
+    _probe,
+    _reduce,
+    _stopping,
+    _tree,
+)
 from gmm_jax._bundle import Bundle
 from gmm_jax._metric import Metric
 from gmm_jax._outcome import Outcome
@@ -137,7 +147,7 @@ def _next_metric(
         outcome.curvature,
         usable & outcome.finite & ~monitor.kinked,
     )
-    return _metric.forget(metric, monitor.kinked), learned
+    return _metric.forget(metric, monitor.kinked | _probe.is_uphill(problem, state)), learned
 
 
 def observe(problem: Problem, state: State, f: Array, gradient: Vector) -> tuple[State, Array]:

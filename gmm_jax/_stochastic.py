@@ -24,9 +24,9 @@ _CUT_DECAY, _SQUARE_DECAY, _FLOOR = 0.9, 0.999, 1e-8
 # The mean losses reach back over about a half and an eighth of the run.
 _WINDOWS = (2.0, 8.0)
 # One step aims at this share of the recent gain: noise then adds little to what is left.
-_SHARE_OF_GAIN = 0.1
+_SHARE_OF_GAIN = 0.05
 # It may always aim at the distance to the bound, times about this over the count.
-_PATIENCE = 5.0
+_PATIENCE = 3.0
 # The gap (14) that counts as solved, as a fraction of the predicted decrease.
 _GAP = 1e-3
 

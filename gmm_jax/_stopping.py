@@ -176,11 +176,14 @@ def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress)
     confirming = monitor.pending != Status.RUNNING
     decided = probing & ~probe.helped & ~confirming
     smooth = decided & ~probe.met_kink
-    wants_check = decided & probe.met_kink & (problem.paper is None and problem.cuts > 1)
+    at_kink = decided & probe.met_kink & (problem.paper is None and problem.cuts > 1)
+    # A check takes its t from the probe, and the pairs rest during it. So must they in that probe.
+    wants_check = at_kink & (state.monitor.kinked | (problem.pairs == 0))
+    wants_probe |= at_kink & ~wants_check
     escaped = checking & fell & ~short
     levels = (monitor.quiet >= _CHECK_LEVELS) | (bored & (monitor.quiet > 0))
     certified = checking & ~escaped & levels
-    failed = (decided & ~wants_check) | (checking & (bored | certified))
+    failed = (decided & ~at_kink) | (checking & (bored | certified))
     exhausted = failed & (monitor.failures + 1 >= _MAX_FAILURES)
 
     # F is as low as the dtype can show. An offset inflates the noise, so at first it must also be
@@ -207,9 +210,9 @@ def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress)
     phase = jnp.where(wants_probe, PROBE, jnp.where(in_check, CHECK, SEARCH)).astype(jnp.int32)
     monitor = monitor._replace(
         phase=phase,
-        kinked=(monitor.kinked & ~near) | wants_check,
+        kinked=(monitor.kinked & ~near) | at_kink,
         roughness=jnp.where(
-            wants_check, jnp.maximum(monitor.roughness, _ROUGH), monitor.roughness * ~near
+            at_kink, jnp.maximum(monitor.roughness, _ROUGH), monitor.roughness * ~near
         ),
         quiet=jnp.where(phase == monitor.phase, monitor.quiet, 0),
         idle=jnp.where(phase == monitor.phase, monitor.idle, 0),

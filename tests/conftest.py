@@ -7,6 +7,8 @@ if version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
+# Beside other test processes, the threads of BLAS only wait for each other.
+os.environ["OMP_NUM_THREADS"] = "1"
 
 import jax
 import numpy as np

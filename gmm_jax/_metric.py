@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _mirror, _reduce, _tree
+from gmm_jax import _reduce, _tree
 from gmm_jax._problem import Problem
 from gmm_jax._tree import Rows, Vector
 
@@ -37,14 +37,14 @@ class Metric(NamedTuple):
 
 def empty(problem: Problem, x: Vector) -> Metric:
     pairs, dtype = problem.pairs, problem.layout.dtype
-    has_operator = isinstance(problem.geometry, _mirror.Operator)
+    shape = problem.geometry.diagonal(x)
     return Metric(
         steps=_tree.empty_rows(pairs, x),
         changes=_tree.empty_rows(pairs, x),
         table=jnp.zeros((pairs, pairs), dtype),
         stored=jnp.zeros(pairs, bool),
         newest=jnp.int32(pairs - 1),
-        diagonal=None if has_operator else problem.psi.restrict(problem.geometry.diagonal(x)),
+        diagonal=problem.psi.restrict(shape) if problem.learns_diagonal else None,
         scale=jnp.ones((), dtype),
         boost=jnp.full((), _FIRST_BOOST, dtype),
     )
@@ -92,10 +92,24 @@ def _next_diagonal(diagonal: Vector, s: Vector, y: Vector, ratio: Array, energy:
 
 
 def learn(
-    problem: Problem, metric: Metric, step: Vector, change: Vector, curvature: Array, enabled: Array
+    problem: Problem,
+    metric: Metric,
+    step: Vector,
+    change: Vector,
+    curvature: Array,
+    *,
+    enabled: Array,
+    thaw: Array,
 ) -> tuple[Metric, Array]:
-    """Store a pair if `enabled` and its `curvature <s, y>` is positive. Says whether it did."""
+    """Store a pair if `enabled` and its `curvature <s, y>` is positive. Says whether it did.
+
+    With `thaw`, entries of the diagonal that are too small ever to give this step are first raised.
+    """
     s, y = (_tree.scale(1 / jnp.sqrt(curvature), v) for v in (step, change))
+    old = metric.diagonal
+    if old is not None:
+        raised = (jnp.where(thaw, jnp.maximum(d, jnp.abs(b) ** 2), d) for d, b in zip(old, s))
+        metric = metric._replace(diagonal=tuple(raised))
     felt = y
     if not problem.is_free:
         # Entries that a prox holds still say nothing of the curvature that the next step meets.
@@ -121,7 +135,7 @@ def learn(
     if metric.diagonal is not None:
         diagonal = problem.psi.restrict(_next_diagonal(metric.diagonal, s, felt, ratio, energy))
         scale = jnp.ones_like(ratio)
-    kept = metric._replace(steps=steps, changes=changes)
+    kept = metric._replace(steps=steps, changes=changes, diagonal=old)
     learned = kept._replace(
         table=table,
         stored=metric.stored | at_slot,

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._outcome import Outcome, rounding
+from gmm_jax import _tree
+from gmm_jax._outcome import Outcome, rounding, size_of
 from gmm_jax._problem import Problem
 from gmm_jax._state import State
+from gmm_jax._tree import Vector
 
 # The new cut's error over the curvature is 1/2 on a parabola, and near 0 if x sits on a kink. After
 # other signs of kinks, a milder departure from 1/2 counts as one.
@@ -20,6 +22,26 @@ def length(problem: Problem) -> Array | float:
     """Relative to x: far above its rounding, and still local."""
     shortest = problem.layout.eps**0.25
     return shortest if problem.tol is None else jnp.clip(10 * problem.tol, shortest, 0.5)
+
+
+def confirmations(problem: Problem) -> int:
+    """The further probes that a verdict waits for.
+
+    A mirror step barely moves a tiny entry, however wrong it is, and a learned diagonal can freeze
+    any entry. So the last probe weighs all entries alike, and the one before it by their sizes.
+    """
+    return 2 if problem.learns_diagonal else int(problem.is_positive)
+
+
+def confirming_steps(state: State, t: Array) -> Vector:
+    """The step size of each entry in such a probe."""
+    if state.metric is not None and state.metric.diagonal is not None:
+        t *= state.metric.scale * _tree.max_abs(state.metric.diagonal)
+    size, floor = size_of(state)
+    relative = (
+        jnp.where(state.monitor.doubts > 1, (jnp.abs(block) + floor) / size, 1) for block in state.x
+    )
+    return tuple(jnp.maximum(t * block**2, jnp.finfo(t.dtype).tiny) for block in relative)
 
 
 def is_uphill(problem: Problem, state: State) -> Array:

@@ -35,6 +35,10 @@ class Problem:
         return isinstance(self.geometry, _mirror.Positive)
 
     @property
+    def learns_diagonal(self) -> bool:
+        return self.pairs > 0 and not isinstance(self.geometry, _mirror.Operator)
+
+    @property
     def is_free(self) -> bool:
         """Whether a Euclidean step is linear in the gradient: no psi, and no domain to respect."""
         return self.psi.is_zero and not self.is_positive

@@ -70,25 +70,27 @@ def _trial_for(problem: Problem, state: State, t: Array) -> tuple[Trial, Array]:
         predicted=_subproblem.predicted(candidate),
         length=_length(problem, state, point),
     )
-    if problem.is_positive:
-        probe = functools.partial(_euclidean_probe, problem, state, t)
-        trial = _control.cond(state.monitor.pending != 0, probe, trial)
+    if _probe.confirmations(problem):
+        probe = functools.partial(_confirming_probe, problem, state, t)
+        trial = _control.cond(state.monitor.doubts > 0, probe, trial)
     return trial, dual_steps
 
 
-def _euclidean_probe(problem: Problem, state: State, t: Array) -> Trial:
+def _confirming_probe(problem: Problem, state: State, t: Array) -> Trial:
+    """A proximal gradient step that owes nothing to the shape of the learned metric."""
     x, g = state.x, state.gradient
-    h = _tree.scale(t, _tree.ones_like(x))
+    h = problem.psi.restrict(_probe.confirming_steps(state, t))
     point = problem.geometry.prox(problem.psi, x, _tree.subtract(x, _tree.multiply(h, g)), h)
     d = _tree.subtract(point, x)
-    gain = _tree.dot(d, d) / t
+    slope, gain = _tree.survey([(g, d), (d, _tree.divide(d, h))])
+    gain = -slope if problem.is_free else gain
     return Trial(
         point=point,
         step_size=t,
         weights=_bundle.centre_vertex(state.bundle),
         decreases=state.bundle.errors - _tree.project(state.bundle.gradients, d),
         psi=state.psi,
-        psi_change=-gain - _tree.dot(g, d),
+        psi_change=-gain - slope,
         predicted=gain,
         length=_length(problem, state, point),
     )

@@ -64,7 +64,8 @@ class Monitor(NamedTuple):
     quiet: Array  # short trials in a row
     idle: Array  # trials since progress was last made
     failures: Array  # tests of convergence that failed since F last fell
-    pending: Array  # a status that waits for a second probe
+    pending: Array  # a status that waits for further probes
+    doubts: Array  # how many of those are left
 
 
 class State(NamedTuple):

@@ -145,7 +145,8 @@ def _next_metric(
         _tree.subtract(trial.point, state.x),
         _tree.subtract(gradient, state.gradient),
         outcome.curvature,
-        usable & outcome.finite & ~monitor.kinked,
+        enabled=usable & outcome.finite & ~monitor.kinked,
+        thaw=(state.monitor.doubts > 0) & (monitor.pending == Status.RUNNING),
     )
     return _metric.forget(metric, monitor.kinked | _probe.is_uphill(problem, state)), learned
 

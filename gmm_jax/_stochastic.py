@@ -58,7 +58,7 @@ def _attainable(losses: Array, bound: Array, steps: Array) -> Array:
     gained = losses[0] - losses[1]
     distance = jnp.where(jnp.isfinite(bound), losses[1] - bound, jnp.abs(losses[1]))
     return jnp.maximum(
-        _SHARE_OF_GAIN * gained, jnp.maximum(distance, 0) * _PATIENCE / (_PATIENCE + steps)
+        _SHARE_OF_GAIN * gained, jnp.maximum(distance, 0) * _PATIENCE / (_PATIENCE + steps - 1)
     )
 
 

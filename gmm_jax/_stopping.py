@@ -24,7 +24,7 @@ _IDLE_TRIALS, _IDLE_TRIALS_NO_METRIC = 20, 60
 # Failed probes, with no fall in F between them, that end the run.
 _MAX_FAILURES = 3
 # A kink is certified once the step stays short while t grows this many times.
-_CHECK_LEVELS = 3
+_CHECK_LEVELS = 5
 # The roughness at which the cuts take the lead, and at which they give it back.
 _ROUGH, _SMOOTH = 0.2, 0.05
 # The roughness is a mean over about ten trials.
@@ -56,7 +56,7 @@ def _enough(problem: Problem) -> float:
 
 def blank(dtype: jnp.dtype) -> Monitor:
     zero, count = jnp.zeros((), dtype), jnp.int32(0)
-    return Monitor(jnp.int32(START), jnp.array(False), *[zero] * 10, *[count] * 4)
+    return Monitor(jnp.int32(START), jnp.array(False), *[zero] * 10, *[count] * 5)
 
 
 def _with_roughness(problem: Problem, state: State, outcome: Outcome) -> Monitor:
@@ -75,12 +75,19 @@ def _with_roughness(problem: Problem, state: State, outcome: Outcome) -> Monitor
     return monitor._replace(roughness=roughness, kinked=takes_lead | stays)
 
 
+def _is_slight(gain: Array, length: Array | float, state: State, outcome: Outcome) -> Array:
+    """Whether a gain in F is no more than a step of this relative length should bring.
+
+    A step that is short beside the largest entry of x may be long for a small entry. F tells.
+    """
+    scale = jnp.maximum(state.monitor.first - state.value, jnp.abs(state.value))
+    return gain <= outcome.noise + length**2 * scale
+
+
 def _is_settling(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> Array:
     """Whether the length of this step says anything of the distance to the minimiser."""
-    monitor, trial = state.monitor, state.trial
-    # A step that is short beside the largest entry of x may be long for a small entry. F tells.
-    scale = jnp.maximum(monitor.first - state.value, jnp.abs(state.value))
-    slight = trial.predicted <= outcome.noise + _aim(problem) ** 2 * scale
+    trial = state.trial
+    slight = _is_slight(trial.predicted, _aim(problem), state, outcome)
     if not problem.pairs:
         return slight
     # Once the stiff directions are solved, the steps are tiny until the metric finds the soft ones.
@@ -173,7 +180,10 @@ def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress)
         wants_probe &= problem.tol > 0
 
     probe = _probe.read(problem, state, outcome, monitor.kinked | (monitor.roughness > _ROUGH))
-    confirming = monitor.pending != Status.RUNNING
+    confirming = monitor.doubts > 0
+    # A probe that overshoots refutes a verdict too, if its secant shows a gain some way off.
+    far = probe.distance > (_enough(problem) if problem.tol is None else _aim(problem))
+    refuted = confirming & (probe.helped | (outcome.finite & far & (probe.gain > outcome.noise)))
     decided = probing & ~probe.helped & ~confirming
     smooth = decided & ~probe.met_kink
     at_kink = decided & probe.met_kink & (problem.paper is None and problem.cuts > 1)
@@ -191,20 +201,28 @@ def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress)
     negligible = jnp.minimum(outcome.noise, problem.layout.eps * (monitor.first - monitor.lowest))
     at_floor = smooth & (probe.gain <= jnp.where(exhausted, outcome.noise, negligible))
     near = smooth & probe.is_close
-    good_enough = certified | at_floor | (near & (probe.distance <= _enough(problem)))
+    trusted = near & (
+        (probe.distance <= _aim(problem)) | _is_slight(probe.gain, _enough(problem), state, outcome)
+    )
+    good_enough = certified | at_floor | (trusted & (probe.distance <= _enough(problem)))
     residual = jnp.where(probing, probe.distance, state.trial.length)
-    status = _ending(problem, residual, near | certified, good_enough, exhausted)
+    status = _ending(problem, residual, trusted | certified, good_enough, exhausted)
     # What looked like kinks is smooth here, so the metric gets a chance to add digits.
     status = jnp.where(near & monitor.kinked & ~exhausted, 0, status)
 
-    pending = monitor.pending
-    if problem.is_positive:
-        # Neither a mirror step nor a learned diagonal moves a tiny entry much, however wrong it
-        # is. So the verdict waits for a second probe, in the plain Euclidean metric.
-        pending = jnp.where(smooth, status, 0)
-        wants_probe |= pending != Status.RUNNING
-        status = jnp.where(confirming & ~probe.helped, monitor.pending, status - pending)
-        residual = jnp.where(confirming, state.residual, residual)
+    pending, doubts = monitor.pending, monitor.doubts
+    if _probe.confirmations(problem):
+        claimed = smooth & (status != Status.RUNNING) & (status != Status.STALLED)
+        doubts = jnp.where(
+            confirming & ~refuted, doubts - 1, _probe.confirmations(problem) * claimed
+        )
+        pending = jnp.where(claimed, status, jnp.where(refuted, 0, pending))
+        hopeless = refuted & ~probe.helped & (monitor.failures > _MAX_FAILURES)
+        status = _first_that_holds(
+            (hopeless, Status.STALLED), (doubts == 0, jnp.where(confirming, pending, status))
+        )
+        wants_probe |= doubts > 0
+        residual = jnp.where(confirming & ~refuted, state.residual, residual)
 
     in_check = wants_check | (checking & ~escaped & ~failed)
     phase = jnp.where(wants_probe, PROBE, jnp.where(in_check, CHECK, SEARCH)).astype(jnp.int32)
@@ -218,6 +236,7 @@ def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress)
         idle=jnp.where(phase == monitor.phase, monitor.idle, 0),
         failures=monitor.failures + failed,
         pending=pending,
+        doubts=doubts,
     )
     return Verdict(monitor, status, residual)
 

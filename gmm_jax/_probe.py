@@ -33,15 +33,16 @@ def confirmations(problem: Problem) -> int:
     return 2 if problem.learns_diagonal else int(problem.is_positive)
 
 
-def confirming_steps(state: State, t: Array) -> Vector:
-    """The step size of each entry in such a probe."""
-    if state.metric is not None and state.metric.diagonal is not None:
-        t *= state.metric.scale * _tree.max_abs(state.metric.diagonal)
+def confirming_steps(problem: Problem, state: State, t: Array) -> Vector:
+    """The step size of each entry in such a probe. With no prox, `t = 1` gives the right length."""
     size, floor = size_of(state)
-    relative = (
-        jnp.where(state.monitor.doubts > 1, (jnp.abs(block) + floor) / size, 1) for block in state.x
+    shape = tuple(
+        jnp.where(state.monitor.doubts > 1, (jnp.abs(block) + floor) / size, 1) ** 2
+        for block in state.x
     )
-    return tuple(jnp.maximum(t * block**2, jnp.finfo(t.dtype).tiny) for block in relative)
+    factor = t * length(problem) * size / _tree.max_abs(_tree.multiply(shape, state.gradient))
+    limits = jnp.finfo(t.dtype)
+    return tuple(jnp.clip(factor * block, limits.tiny, limits.max**0.9) for block in shape)
 
 
 def is_uphill(problem: Problem, state: State) -> Array:

@@ -79,7 +79,7 @@ def _trial_for(problem: Problem, state: State, t: Array) -> tuple[Trial, Array]:
 def _confirming_probe(problem: Problem, state: State, t: Array) -> Trial:
     """A proximal gradient step that owes nothing to the shape of the learned metric."""
     x, g = state.x, state.gradient
-    h = problem.psi.restrict(_probe.confirming_steps(state, t))
+    h = problem.psi.restrict(_probe.confirming_steps(problem, state, t))
     point = problem.geometry.prox(problem.psi, x, _tree.subtract(x, _tree.multiply(h, g)), h)
     d = _tree.subtract(point, x)
     slope, gain = _tree.survey([(g, d), (d, _tree.divide(d, h))])

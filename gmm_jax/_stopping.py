@@ -38,8 +38,8 @@ _LINEAR_CURVATURE = 0.2
 _INVISIBLE_GAIN = 0.1
 # Noise above this fraction of the whole fall in F comes from an offset on f.
 _COARSE_NOISE = 1e-4
-# x has run away once it is this many times its start (or 1).
-_RUNAWAY = 1e18
+# x has gone far, and then run away, once it is this many times its start (or 1).
+_FAR, _RUNAWAY = 1e6, 1e18
 
 
 def _aim(problem: Problem) -> Array | float:
@@ -248,10 +248,14 @@ def judge(problem: Problem, state: State, outcome: Outcome, accepted: Array) -> 
     starting = state.monitor.phase == START
     target = -jnp.inf if problem.target is None else problem.target
     runaway = accepted & progress.fell & (monitor.size > _RUNAWAY * jnp.maximum(monitor.origin, 1))
+    # A run down a curved valley with no bottom ends sooner, where the rounding of x swamps F.
+    swamped = (state.value < 0) & (monitor.grain * problem.layout.eps**0.5 > -state.value)
+    lost = swamped & (monitor.size > _FAR * jnp.maximum(monitor.origin, 1))
     status = _first_that_holds(
         (starting & ~outcome.finite, Status.NONFINITE),
         (accepted & (outcome.value <= target), Status.TARGET_REACHED),
         ((outcome.value == -jnp.inf) | runaway, Status.UNBOUNDED),
+        (lost & (tested == Status.CONVERGED), Status.STALLED),
         (~starting, tested),
     )
     return Verdict(monitor, status, jnp.where(starting, jnp.inf, residual))

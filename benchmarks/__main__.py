@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+from threadpoolctl import threadpool_limits
 
 from benchmarks.report import Options
 
@@ -21,11 +22,13 @@ def main() -> None:
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
     jax.config.update("jax_enable_x64", True)
+    # This, and one BLAS thread below, speed up the peers that run in NumPy.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     matplotlib.use("Agg")
     for name in arguments.names or NAMES:
-        importlib.import_module(f"benchmarks.{name}").main(
-            Options(arguments.output, arguments.quick)
-        )
+        module = importlib.import_module(f"benchmarks.{name}")
+        with threadpool_limits(1):
+            module.main(Options(arguments.output, arguments.quick))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ Column = Callable[[Goal], Count]
 
 def ours(method: Method | None = None, budget: int = peers.BUDGET) -> Column:
     def count(goal: Goal) -> Count:
-        sol = goal.solve(method=method, max_evals=budget)
+        sol = goal.run(budget) if method is None else goal.solve(method=method, max_evals=budget)
         return (
             (int(sol.num_evals), True) if sol.status == Status.TARGET_REACHED else (budget, False)
         )
@@ -37,8 +37,7 @@ def _scipy(goal: Goal, memory: int = 10) -> Count:
 
 
 def _scipy_with_our_memory(goal: Goal) -> Count:
-    state = goal.solve(max_evals=1).state
-    assert state.metric is not None
+    state = gmm_jax.gmm().init(goal.problem.x0).solver
     return _scipy(goal, state.metric.stored.size + (state.bundle.errors.size + 1) // 2)
 
 

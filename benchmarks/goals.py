@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 import gmm_jax
 from benchmarks import peers
@@ -23,10 +24,18 @@ METHOD = (
 _MAX_SIZE_FOR_SCIPY = 100_000
 
 
+class Result(NamedTuple):
+    x: Array
+    value: Array
+    status: Array
+    num_evals: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Goal:
     problem: Problem
     args: Any  # on the device
+    compiled: Callable[[float, int], Result]  # the default method, for a target and a budget
     start: float
     lowest: float
     compile_seconds: float
@@ -35,6 +44,9 @@ class Goal:
     def target(self) -> float:
         accuracy = ACCURACY if self.problem.geometry is None else BREGMAN_ACCURACY
         return self.lowest + accuracy * (self.start - self.lowest)
+
+    def run(self, budget: int = peers.BUDGET) -> Result:
+        return self.compiled(self.target, budget)
 
     def solve(self, **options: Any) -> gmm_jax.Solution:
         problem = self.problem
@@ -45,14 +57,20 @@ class Goal:
 @functools.cache
 def _goal(build: Any) -> Goal:
     problem = build()
-    goal = Goal(problem, jax.device_put(problem.args), 0.0, 0.0, 0.0)
-    compiling = seconds(lambda: goal.solve(max_evals=1))
-    start, lowest = (
-        float(goal.solve(target=-np.inf, max_evals=k).value) for k in (1, peers.BUDGET)
-    )
+    x0, args = jax.device_put((problem.x0, problem.args))
+
+    @jax.jit
+    def solve(x0: Array, args: Any, target: Array, budget: Array) -> Result:
+        options = {"prox": problem.prox, "geometry": problem.geometry}
+        sol = gmm_jax.solve(problem.f, x0, args=args, target=target, max_evals=budget, **options)
+        return Result(sol.x, sol.value, sol.status, sol.num_evals)
+
+    compiled = functools.partial(solve, x0, args)
+    compiling = seconds(lambda: compiled(-np.inf, 1))
+    start, lowest = (float(compiled(-np.inf, budget).value) for budget in (1, peers.BUDGET))
     if problem.suits_lbfgsb and problem.x0.size <= _MAX_SIZE_FOR_SCIPY:
         lowest = min(lowest, peers.scipy_lbfgsb(problem, -np.inf, 32, budget=2000).values[-1])
-    return Goal(problem, goal.args, start, lowest, compiling)
+    return Goal(problem, args, compiled, start, lowest, compiling)
 
 
 def goals(suite: Suite, options: Options) -> Iterator[tuple[str, Goal]]:

@@ -238,8 +238,12 @@ def in_jax(
 
     value, began = jax.jit(problem.f), time.perf_counter()
     start = jax.jit(lambda x, args: iteration(args).init(x))(problem.x0, args)
-    carry = start = jax.block_until_ready(advance(start, 0, args))
+    start = jax.block_until_ready(advance(start, 0, args))
     compiling = time.perf_counter() - began
+    # The first step changes weak types, so the loop may compile once more. That is not charged.
+    carry = start = jax.block_until_ready(advance(start, 0, args))
+    value(carry[0], *args).block_until_ready()
+    deadline = time.perf_counter() + patience
     calls: list[int] = []
     values: list[float] = []
     while not values or (values[-1] > target and calls[-1] < budget):
@@ -248,10 +252,10 @@ def in_jax(
         jax.effects_barrier()
         calls.append(max(seen["calls"], len(values)))
         stuck = len(values) > _STUCK and not min(values[-_STUCK:]) < min(values[:-_STUCK])
-        if (stuck and target == -np.inf) or time.perf_counter() - began > compiling + patience:
+        if (stuck and target == -np.inf) or time.perf_counter() > deadline:
             break
     return Run(
-        calls, values, values[-1] <= target, lambda: advance(start, len(values), args), compiling
+        calls, values, values[-1] <= target, lambda: advance(start, len(values), args)[0], compiling
     )
 
 

@@ -42,10 +42,11 @@ def seconds(run: Callable[[], Any]) -> float:
 def warm_seconds(runs: Sequence[Callable[[], Any]], budget: float = 0.4) -> list[float]:
     """The best time of each compiled run. They take turns, so that a busy spell hits them all."""
     times: list[list[float]] = [[] for _ in runs]
-    for turn in range(50):
+    for turn in range(30):
         for run, taken in zip(runs, times):
-            if turn < 2 or sum(taken) < budget:
-                taken.append(seconds(run))
+            for again in range(3):  # the later runs of a turn find their code in the cache
+                if (turn < 2 and not again) or sum(taken) < budget:
+                    taken.append(seconds(run))
     return [min(taken) for taken in times]
 
 

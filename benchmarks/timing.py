@@ -1,5 +1,6 @@
 """Warm wall-clock time to a target, beside the fastest peer on each problem."""
 
+import statistics
 from collections.abc import Callable
 
 from benchmarks import peers, problems
@@ -10,8 +11,9 @@ from gmm_jax import Status
 Peer = Callable[[Goal, float], peers.Run | None]
 
 # A peer is given up once it has had this many times our time, and a few seconds for monitoring.
-_PATIENCE, _MONITORING_SECONDS = 10, 2.0
+_PATIENCE, _MONITORING_SECONDS = 10, 5.0
 _SPECIALIST = "skglm (not in the ratio)"
+_SUMMARIES = {"geometric mean": geometric_mean, "median": statistics.median, "least": min}
 
 
 def _in_jax(builder: peers.Builder) -> Peer:
@@ -63,15 +65,14 @@ def _cell(warm: float, compiling: float, reached: bool = True) -> str:
 
 
 def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> float:
-    if goal.solve().status != Status.TARGET_REACHED:
+    if goal.run().status != Status.TARGET_REACHED:
         raise RuntimeError(f"gmm_jax did not reach the target on {name}.")
-    patience = _PATIENCE * seconds(goal.solve) + _MONITORING_SECONDS
+    patience = _PATIENCE * seconds(goal.run) + _MONITORING_SECONDS
     runs = {label: run for label, peer in rivals.items() if (run := peer(goal, patience))}
-    ours, *others = warm_seconds([goal.solve, *(run.repeat for run in runs.values())])
+    ours, *others = warm_seconds([goal.run, *(run.repeat for run in runs.values())])
     times = dict(zip(runs, others))
-    ranked = [label for label in runs if label != _SPECIALIST]
-    # If no peer got there, the shortest of their runs is a lower bound.
-    ratio = min(times[k] for k in [k for k in ranked if runs[k].reached] or ranked) / ours
+    # A run that stopped short is a lower bound on that peer's time.
+    ratio = min(taken for label, taken in times.items() if label != _SPECIALIST) / ours
     cells = [
         _cell(times[k], runs[k].first_seconds, runs[k].reached) if k in runs else "" for k in rivals
     ]
@@ -83,14 +84,15 @@ def main(options: Options) -> None:
     page = Page(options, "timing", "Wall-clock time")
     page.paragraph(
         f"{METHOD} Each cell has the best warm time in milliseconds, then the first call in "
-        "seconds, compilation included. gmm_jax is timed through `solve(..., target=...)`. A JAX "
-        "peer runs one compiled loop of exactly the iterations that it needs, with its set-up left "
-        "out. `>` marks a run that stopped short. The ratio is the fastest peer's time over ours."
+        "seconds, compilation included. gmm_jax is a jitted `solve(..., target=...)`. A JAX peer "
+        "runs one compiled loop of exactly the iterations that it needs, with its set-up left out. "
+        "`>` marks a run that stopped short, and counts as if it had arrived. The ratio is the "
+        "fastest peer's time over ours."
     )
     for title, (suite, rivals) in GROUPS.items():
         if options.quick:  # skglm's compilation alone takes half a minute
             rivals = {label: peer for label, peer in rivals.items() if label != _SPECIALIST}
         page.table(title, "problem", "gmm_jax", *rivals, "ratio")
         ratios = [_row(page, name, goal, rivals) for name, goal in goals(suite, options)]
-        for label, summary in (("geometric mean", geometric_mean), ("least", min)):
+        for label, summary in _SUMMARIES.items():
             page.row(f"**{label}**", *[""] * (len(rivals) + 1), f"**{summary(ratios):.2f}**")

@@ -109,4 +109,4 @@ def default_pairs(size: int, *, composite: bool) -> int:
     """Fewer pairs as the buffers outgrow the cache, and with a prox, whose cost is quadratic."""
     if composite:
         return 12 if size <= 1024 else 6
-    return 32 if size <= 20_000 else 16 if size < 200_000 else 10
+    return 32 if size <= 8192 else 16 if size < 200_000 else 10

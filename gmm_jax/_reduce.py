@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 # Above this, XLA's own tree of partial sums is both faster and more accurate.
-_SMALL = 2048
+_SMALL = 16_384
 
 
 def together(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:

@@ -23,8 +23,9 @@ _QUIET_TRIALS, _QUIET_TRIALS_NO_METRIC = 3, 8
 _IDLE_TRIALS, _IDLE_TRIALS_NO_METRIC = 20, 60
 # Failed probes, with no fall in F between them, that end the run.
 _MAX_FAILURES = 3
-# A kink is certified once the step stays short while t grows this many times.
-_CHECK_LEVELS = 5
+# A kink is certified once the step stays short while t grows this many times. In float64 each
+# growth is far larger, and more of them would leave the dual to rounding.
+_CHECK_LEVELS, _CHECK_LEVELS_FLOAT64 = 5, 3
 # The roughness at which the cuts take the lead, and at which they give it back.
 _ROUGH, _SMOOTH = 0.2, 0.05
 # The roughness is a mean over about ten trials.
@@ -191,7 +192,8 @@ def _test(problem: Problem, state: State, outcome: Outcome, progress: _Progress)
     wants_check = at_kink & (state.monitor.kinked | (problem.pairs == 0))
     wants_probe |= at_kink & ~wants_check
     escaped = checking & fell & ~short
-    levels = (monitor.quiet >= _CHECK_LEVELS) | (bored & (monitor.quiet > 0))
+    needed = _CHECK_LEVELS_FLOAT64 if problem.layout.eps < 1e-10 else _CHECK_LEVELS
+    levels = (monitor.quiet >= needed) | (bored & (monitor.quiet > 0))
     certified = checking & ~escaped & levels
     failed = (decided & ~at_kink) | (checking & (bored | certified))
     exhausted = failed & (monitor.failures + 1 >= _MAX_FAILURES)

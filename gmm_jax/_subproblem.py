@@ -25,6 +25,8 @@ _CLASSIC_GAP = 0.25
 _MAX_CLASSIC_STEPS, _MAX_RELATIVE_STEPS = 100_000, 300
 # Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
 _MAX_ROUNDS = 12
+# QPs that take more steps than this in all are cycling on rounding errors.
+_MAX_DUAL_STEPS_PER_CUT = 10
 # One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits.
 _QP_RANGE = 1e-3
 # A change of the weights below this only refines them.
@@ -117,6 +119,7 @@ def newton(
         error = gap(candidate.weights, u)
         done = (error <= slack * jnp.abs(predicted(candidate))) | (first & ~jnp.isfinite(error))
         done |= search.rounds + 1 >= _MAX_ROUNDS
+        done |= search.guess.dual_steps > _MAX_DUAL_STEPS_PER_CUT * problem.cuts
 
         search = search._replace(candidate=candidate, rounds=search.rounds + 1, done=done)
         improved = _control.cond(

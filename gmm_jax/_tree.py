@@ -88,8 +88,15 @@ def select(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), a, b)
 
 
+def _merged(a: Array, rank: int) -> Array:
+    """Make one axis of the last `rank`, or XLA transposes a buffer to multiply by it."""
+    return a.reshape(*a.shape[: a.ndim - rank], -1)
+
+
 def _contract(a: Array, b: Array, rank: int) -> Array:
     """The real inner product over the last `rank` axes of both arrays."""
+    if rank > 1 and jax.device_count() == 1:  # merging axes could gather a sharded array
+        a, b, rank = _merged(a, rank), _merged(b, rank), 1
     axes = tuple(tuple(range(v.ndim - rank, v.ndim)) for v in (a, b))
     sharding = jax.typeof(b).sharding
     # On an Explicit mesh, JAX wants to be told that a sum over a sharded axis is replicated.
@@ -117,8 +124,15 @@ def gram(left: Rows, right: Rows) -> Array:
 
 def combine(weights: Array, rows: Rows) -> Vector:
     """The weighted sum of the rows."""
-    dimensions = (((0,), (0,)), ((), ()))
-    return tuple(lax.dot_general(weights.astype(r.dtype), r, dimensions, _PRECISION) for r in rows)
+
+    def block(r: Array) -> Array:
+        flat = _merged(r, r.ndim - 1) if r.ndim > 2 and jax.device_count() == 1 else r
+        summed = lax.dot_general(
+            weights.astype(r.dtype), flat, (((0,), (0,)), ((), ())), _PRECISION
+        )
+        return summed.reshape(r.shape[1:])
+
+    return each(block, rows)
 
 
 def matmul(a: Array, b: Array) -> Array:

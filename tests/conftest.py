@@ -17,6 +17,13 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(autouse=True)
+def _one_device(request, monkeypatch):
+    """The process has four devices for the sake of one file. The rest run as on a laptop."""
+    if request.path.name != "test_devices.py":
+        monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Runs a test twice: with x64 off, as JAX starts, and with it on."""

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 import gmm_jax
-from gmm_jax import Status, _loop, geometry, prox
+from gmm_jax import Status, geometry, prox
 
 
 @pytest.fixture(autouse=True, params=["in lockstep", "in turns"])
 def _batching(request, monkeypatch):
-    """The tests see several devices, so this stands in for a machine with one."""
-    monkeypatch.setattr(_loop, "_on_one_cpu", lambda: request.param == "in turns")
+    monkeypatch.setattr(jax, "device_count", lambda: 1 if request.param == "in turns" else 4)
     jax.clear_caches()
 
 

@@ -1,0 +1,49 @@
+"""Curved and badly scaled valleys, where short steps are easily taken for convergence."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gmm_jax
+
+# Meyer's thermistor data and their least sum of squares: MGH10 of NIST's reference data sets.
+TEMPERATURES = np.arange(50, 130, 5.0)
+RESISTANCES = np.r_[
+    34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307,
+    2872,
+]  # fmt: skip
+LEAST_SQUARES = 87.945855171
+
+
+def test_entries_of_very_different_sizes():
+    def f(x):
+        return jnp.sum((x[0] * jnp.exp(x[1] / (TEMPERATURES + x[2])) - RESISTANCES) ** 2)
+
+    starts = np.array([2, 4e5, 2.5e4]) * (1 + 1e-3 * np.random.default_rng(0).normal(size=(8, 3)))
+    found = [sol.value for start in starts if (sol := gmm_jax.solve(f, start)).success]
+    assert len(found) >= 2
+    np.testing.assert_allclose(found, LEAST_SQUARES, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", [None, gmm_jax.prox.box(-10, 10)])
+def test_an_entry_that_the_metric_has_frozen(term):
+    def f(x):
+        return 1 + jnp.sum(jnp.cosh(x - 2))
+
+    state = gmm_jax.init(f, np.array([2.01, 1.0, 0.5]), prox=term)
+    diagonal = state.metric.diagonal[0].at[0].set(1e-60)
+    state = state._replace(metric=state.metric._replace(diagonal=(diagonal,)))
+    sol = gmm_jax.solve(f, state.x, prox=term, state=state)
+    assert sol.success
+    np.testing.assert_allclose(sol.x, 2, atol=1e-7)
+
+
+def test_cuts_do_not_wall_off_a_curved_valley():
+    def f(x):
+        return jnp.sum((20 * x[:-1] / (1 + x[:-1] ** 2) - 10 * x[1:]) ** 2 + (x[:-1] - 1) ** 2)
+
+    with_cuts, without = (
+        gmm_jax.solve(f, np.full(30, -0.8), method=gmm_jax.Method(cuts=cuts)) for cuts in (None, 1)
+    )
+    assert with_cuts.success and with_cuts.num_evals <= 1.2 * without.num_evals
+    np.testing.assert_allclose(with_cuts.x, 1, atol=1e-7)

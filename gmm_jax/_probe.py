@@ -46,8 +46,12 @@ def confirming_steps(problem: Problem, state: State, t: Array) -> Vector:
 
 
 def is_uphill(problem: Problem, state: State) -> Array:
-    """Whether the model itself predicts a rise, as it does once rounding has ruined the metric."""
-    return state.trial.predicted < -rounding(problem, state, jnp.abs(state.value))
+    """Whether the model itself predicts a rise, as it does once rounding has ruined the metric.
+
+    A prox step always starts downhill, though a long one may climb a curved psi.
+    """
+    rises = state.trial.predicted < -rounding(problem, state, jnp.abs(state.value))
+    return rises & problem.is_free
 
 
 class Reading(NamedTuple):

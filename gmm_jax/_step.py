@@ -8,6 +8,7 @@ from gmm_jax import (
     _bundle,
     _control,
     _metric,
+    _monitor,
     _outcome,
     _probe,
     _reduce,
@@ -69,7 +70,7 @@ def blank(problem: Problem, x0: Vector) -> State:
         bundle=bundle,
         metric=_metric.empty(problem, x) if problem.pairs else None,
         trial=Trial(x, step_size, bundle.weights, bundle.errors, psi, zero, zero, zero),
-        monitor=_stopping.blank(zero.dtype),
+        monitor=_monitor.blank(zero.dtype),
         version=jnp.int32(FORMAT_VERSION),
     )
 

@@ -64,10 +64,12 @@ def test_sharded_data(kind):
 def test_a_sharded_batch(how):
     mesh = jax.make_mesh((4,), ("i",), (getattr(AxisType, how, AxisType.Explicit),))
     centres = np.random.default_rng(1).normal(size=(8, 3))
+    method = gmm_jax.Method(cuts=3, pairs=2)
 
     @jax.vmap
     def run(centre):
-        return gmm_jax.solve(lambda x: quadratic(x, 2.0, centre), jnp.zeros(3), prox=prox.l1(1.0)).x
+        options = {"prox": prox.l1(1.0), "method": method}
+        return gmm_jax.solve(lambda x: quadratic(x, 2.0, centre), jnp.zeros(3), **options).x
 
     with jax.set_mesh(mesh):
         run = jax.shard_map(run, in_specs=P("i"), out_specs=P("i")) if how == "shard_map" else run

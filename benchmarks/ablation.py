@@ -25,7 +25,7 @@ def main(options: Options) -> None:
     suites = {
         "Smooth": problems.SMOOTH,
         "Kinks": problems.KINKED,
-        "L1, bounds and other terms": dict(list(problems.COMPOSITE.items())[1::2]),
+        "L1 and bounds": dict(list(problems.COMPOSITE.items())[:8:2]),
         "Bregman": dict(list(problems.BREGMAN.items())[::2]),
     }
     for title, suite in suites.items():

@@ -54,8 +54,10 @@ def _in_float32(goal: Goal) -> str:
     """Default options, and no target: the status, and the share of `F - F*` that is left."""
     problem = goal.problem
     with jax.enable_x64(False):
-        x0, args = problem.x0.astype("float32"), tuple(a.astype("float32") for a in problem.args)
-        sol = gmm_jax.solve(problem.f, x0, args=args, prox=problem.prox, geometry=problem.geometry)
+        x0, args, prox = jax.tree.map(
+            lambda a: np.asarray(a, "float32"), (problem.x0, problem.args, problem.prox)
+        )
+        sol = gmm_jax.solve(problem.f, x0, args=args, prox=prox, geometry=problem.geometry)
     x = np.asarray(sol.x, float)
     value = float(problem.f(x, *goal.args)) + peers.penalty(problem, x)
     left = abs(value - goal.lowest) / (goal.start - goal.lowest)

@@ -114,14 +114,14 @@ def test_the_answer_is_a_fixed_point_of_the_prox_step(dtype, close, term, refere
     ids=str,
 )
 def test_d_optimal_design(dtype, space, method):
-    points, seen = np.random.default_rng(1).normal(size=(4, 12)), []
+    points, seen = np.random.default_rng(1).normal(size=(4, 30)), []
 
     def f(x):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return -jnp.linalg.slogdet((points * x) @ points.T)[1]
 
     options = {"prox": prox.simplex(), "geometry": getattr(geometry, space)(), "method": method}
-    sol = gmm_jax.solve(f, np.ones(12), **options)
+    sol = gmm_jax.solve(f, np.ones(30), **options)
     jax.effects_barrier()
     assert sol.success
     assert np.min(seen) > 0 or (space == "euclidean" and np.min(seen) == 0)

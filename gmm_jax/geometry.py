@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from gmm_jax import _mirror
-from gmm_jax._inputs import as_parameter
+from gmm_jax._problem import geometries
+from gmm_jax._problem.inputs import as_parameter
 
 __all__ = ["burg", "custom", "entropy", "euclidean", "quartic"]
 
 
-def euclidean(B: Any = None) -> _mirror.Geometry:
+def euclidean(B: Any = None) -> geometries.Geometry:
     """`d(x) = <Bx, x> / 2` for a positive definite B, ideally close to the Hessian of f.
 
     Args:
@@ -27,7 +27,7 @@ def euclidean(B: Any = None) -> _mirror.Geometry:
             The default method starts its learned metric from B.
     """
     if callable(B):
-        return _mirror.Operator(B)
+        return geometries.Operator(B)
     B = as_parameter(B)
     for leaf in jax.tree.leaves(B):
         if not isinstance(leaf, jax.core.Tracer):
@@ -36,31 +36,31 @@ def euclidean(B: Any = None) -> _mirror.Geometry:
             diagonal = np.diagonal(entries) if may_be_dense else entries
             if not (np.all(np.isfinite(entries)) and np.all(diagonal > 0)):
                 raise ValueError("geometry.euclidean: `B` must be finite and positive definite.")
-    return _mirror.Euclidean(B)
+    return geometries.Euclidean(B)
 
 
-def entropy() -> _mirror.Geometry:
+def entropy() -> geometries.Geometry:
     """`d(x) = sum(x log x)` on `x > 0`. It works with `simplex`, `l1`, `box` and `nonnegative`.
 
     Entries of x0 that are not positive are moved inside. An entry whose optimum is zero ends tiny
     and positive.
     """
-    return _mirror.Entropy()
+    return geometries.Entropy()
 
 
-def burg() -> _mirror.Geometry:
+def burg() -> geometries.Geometry:
     """`d(x) = -sum(log x)` on `x > 0`. It works with the same terms as `entropy`."""
-    return _mirror.Burg()
+    return geometries.Burg()
 
 
-def quartic() -> _mirror.Geometry:
+def quartic() -> geometries.Geometry:
     """`d(x) = |x|^4 / 4 + |x|^2 / 2`, for an f of quartic growth. It works with `l1`."""
-    return _mirror.Quartic()
+    return geometries.Quartic()
 
 
 def custom(
     function: Callable[[Any], jax.Array], inverse_gradient: Callable[[Any], Any]
-) -> _mirror.Geometry:
+) -> geometries.Geometry:
     """Any strictly convex d. It takes no prox and no learned metric.
 
     Args:
@@ -70,4 +70,4 @@ def custom(
     """
     if not callable(function) or not callable(inverse_gradient):
         raise TypeError("geometry.custom: `function` and `inverse_gradient` must be functions.")
-    return _mirror.Custom(function, inverse_gradient)
+    return geometries.Custom(function, inverse_gradient)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmm_jax._solution import History, Solution
+from gmm_jax._frontends.solution import History, Solution
 
 __all__ = ["convergence"]
 

@@ -6,14 +6,19 @@ nothing and can be mapped over and differentiated. Invalid numbers raise `ValueE
 concrete and give `Status.INVALID_INPUT` when they are traced.
 """
 
+import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmm_jax import _terms
-from gmm_jax._inputs import as_parameter, check_requirements
+from gmm_jax._problem import terms
+from gmm_jax._problem.inputs import as_bound, as_parameter, check_requirements
 
 __all__ = [
     "box",
@@ -24,27 +29,29 @@ __all__ = [
     "l1",
     "l1_ball",
     "l2_ball",
+    "linear_equality",
     "nonnegative",
     "nuclear_norm",
     "simplex",
+    "total_variation",
 ]
 
 
-def _checked(term: _terms.Term) -> _terms.Term:
+def _checked(term: terms.Term) -> terms.Term:
     check_requirements(f"prox.{term.name}", term.requirements())
     return term
 
 
-def _separable(name: str, *parameters: Any) -> _terms.Term:
-    l1, l2, lower, upper = map(as_parameter, parameters)
-    return _checked(_terms.Separable(l1, l2, lower, upper, name))
+def _separable(name: str, l1: Any, l2: Any, lower: Any, upper: Any) -> terms.Term:
+    bounds = as_bound(lower, -math.inf), as_bound(upper, math.inf)
+    return _checked(terms.Separable(as_parameter(l1), as_parameter(l2), *bounds, name))
 
 
 def _as_axis(axis: int | tuple[int, ...] | None) -> int | tuple[int, ...] | None:
     return tuple(axis) if isinstance(axis, list) else axis
 
 
-def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> _terms.Term:
+def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
     """`sum(weight * |x|)`, on `lower <= x <= upper` if bounds are given.
 
     The weight and each bound is a number, an array that broadcasts against every leaf covered,
@@ -53,56 +60,120 @@ def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> _terms.Term:
     return _separable("l1", weight, None, lower, upper)
 
 
-def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> _terms.Term:
+def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
     """`sum(l1 * |x| + l2 * x**2 / 2)`, on `lower <= x <= upper` if bounds are given."""
     return _separable("elastic_net", l1, l2, lower, upper)
 
 
-def box(lower: Any, upper: Any) -> _terms.Term:
-    """The constraint `lower <= x <= upper`. A bound may be infinite or `None`."""
+def box(lower: Any, upper: Any) -> terms.Term:
+    """The constraint `lower <= x <= upper`. A bound, or an entry of one, may be `None`."""
     return _separable("box", None, None, lower, upper)
 
 
-def nonnegative() -> _terms.Term:
+def nonnegative() -> terms.Term:
     """The constraint `x >= 0`."""
     return _separable("nonnegative", None, None, 0.0, None)
 
 
-def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None) -> _terms.Term:
+def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None) -> terms.Term:
     """The constraint `x >= 0` and `sum(x, axis) == total`.
 
     With `axis=None` all entries of all the leaves covered form one simplex. With an axis, `total`
     may hold one entry a simplex.
     """
-    return _checked(_terms.Simplex(as_parameter(total), _as_axis(axis)))
+    return _checked(terms.Simplex(as_parameter(total), _as_axis(axis)))
 
 
-def l2_ball(radius: ArrayLike) -> _terms.Term:
+def l2_ball(radius: ArrayLike) -> terms.Term:
     """The constraint `sqrt(sum(x**2)) <= radius`, over all the leaves covered."""
-    return _checked(_terms.Ball(as_parameter(radius)))
+    return _checked(terms.Ball(as_parameter(radius)))
 
 
-def l1_ball(radius: ArrayLike) -> _terms.Term:
+def l1_ball(radius: ArrayLike) -> terms.Term:
     """The constraint `sum(|x|) <= radius`, over all the leaves covered."""
-    return _checked(_terms.L1Ball(as_parameter(radius)))
+    return _checked(terms.L1Ball(as_parameter(radius)))
 
 
-def group_l1(weight: ArrayLike, *, axis: int | tuple[int, ...] | None = -1) -> _terms.Term:
-    """`sum(weight * norm(x, axis))`, the group lasso. By default each row is a group.
+def group_l1(
+    weight: ArrayLike,
+    *,
+    axis: int | tuple[int, ...] | None = -1,
+    labels: ArrayLike | None = None,
+    l1: ArrayLike = 0.0,
+) -> terms.Term:
+    """`sum(weight * norm(group)) + l1 * sum(|x|)`: the group lasso, and with `l1` the sparse one.
 
-    `weight` may hold one entry a group. With `axis=None` all the leaves covered are one group.
+    Args:
+        weight: One number, or one for each group or label.
+        axis: Each group lies along it, so by default each row is one. With `None`, all the leaves
+            covered are one group.
+        labels: Integers in the shape of x, in place of `axis`. Entries with one label from 0 up
+            form a group. An entry labelled -1 is free of both penalties.
+        l1: One number.
     """
-    return _checked(_terms.GroupL1(as_parameter(weight), _as_axis(axis)))
+    weight = as_parameter(weight)
+    if labels is not None:
+        labels = labels if isinstance(labels, Array) else np.asarray(labels)
+        if not np.issubdtype(labels.dtype, np.integer):
+            raise TypeError(f"prox.group_l1: `labels` must be integers, got {labels.dtype}.")
+        if np.ndim(weight) > 1:
+            raise ValueError("prox.group_l1: `weight` must be one number, or one for each label.")
+    return _checked(terms.GroupL1(weight, _as_axis(axis), l1=as_parameter(l1), labels=labels))
 
 
-def nuclear_norm(weight: ArrayLike) -> _terms.Term:
+def total_variation(weight: ArrayLike, *, axis: int = -1, l1: ArrayLike = 0.0) -> terms.Term:
+    """`sum(weight * |diff(x, axis=axis)|) + l1 * sum(|x|)`. With `l1`, the fused lasso.
+
+    `weight` is one number, or an array that broadcasts against the differences. Neighbours that it
+    fuses are exactly equal.
+    """
+    if not isinstance(axis, numbers.Integral):
+        raise TypeError(f"prox.total_variation: `axis` must be one integer, got {axis!r}.")
+    return _checked(terms.TotalVariation(as_parameter(weight), as_parameter(l1), int(axis)))
+
+
+def linear_equality(
+    A: ArrayLike, b: ArrayLike, *, lower: Any = None, upper: Any = None
+) -> terms.Term:
+    """The constraint `A @ x == b` for a few dense, independent rows, on `lower <= x <= upper`.
+
+    x is all the leaves covered, in the order of `ravel_pytree`. Each bound is a number, or has one
+    entry for each entry of x. A step costs the square of the number of rows.
+    """
+    matrix, right = as_parameter(A), as_parameter(b)
+    matrix = matrix[None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or not matrix.size or right.shape not in ((), matrix.shape[:1]):
+        raise ValueError(
+            "prox.linear_equality: `A` must be a matrix with a row for each entry of `b`, got the "
+            f"shapes {matrix.shape} and {right.shape}."
+        )
+
+    def flat(name: str, value: Any, size: int) -> Any:
+        leaves = jax.tree.leaves(value)
+        module = jnp if any(isinstance(leaf, Array) for leaf in leaves) else np
+        joined = module.concatenate([leaf.ravel() for leaf in leaves])
+        if joined.size not in (1, size):
+            raise ValueError(
+                f"prox.linear_equality: `{name}` has {joined.size} entries, not {size}."
+            )
+        return module.broadcast_to(joined, (size,))
+
+    sides = (("lower", lower, -math.inf), ("upper", upper, math.inf))
+    bounds = [
+        flat(name, as_bound(absent if bound is None else bound, absent), matrix.shape[1])
+        for name, bound, absent in sides
+    ]
+    return _checked(terms.LinearEquality(matrix, flat("b", right, len(matrix)), *bounds))
+
+
+def nuclear_norm(weight: ArrayLike) -> terms.Term:
     """`weight` times the sum of the singular values of each real matrix covered."""
-    return _checked(_terms.NuclearNorm(as_parameter(weight)))
+    return _checked(terms.NuclearNorm(as_parameter(weight)))
 
 
 def custom(
     prox: Callable[..., Any], value: Callable[..., Array], *, args: tuple[Any, ...] = ()
-) -> _terms.Term:
+) -> terms.Term:
     """Any convex psi, given by its proximal operator and its value.
 
     Args:
@@ -115,14 +186,14 @@ def custom(
     """
     if not callable(prox) or not callable(value):
         raise TypeError("prox.custom: `prox` and `value` must be functions.")
-    return _terms.Custom(tuple(args), prox, value)
+    return terms.Custom(tuple(args), prox, value)
 
 
-def from_projection(projection: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> _terms.Term:
+def from_projection(projection: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> terms.Term:
     """The constraint that x lies in a convex set, given its Euclidean `projection(v, *args)`.
 
     The functions of `optax.projections` fit.
     """
     if not callable(projection):
         raise TypeError("prox.from_projection: `projection` must be a function.")
-    return _terms.Custom(tuple(args), projection, None, "from_projection")
+    return terms.Custom(tuple(args), projection, None, "from_projection")

@@ -1,0 +1,134 @@
+"""The step with a prox in the learned metric: exact at O(m^2 n), or on one face at O(mn)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._model.metric import Metric, Pairs, apply_inverse
+from gmm_jax._model.steps import Step
+from gmm_jax._numerics import control, reduce, tree
+from gmm_jax._numerics.tree import Rows, Vector
+from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.terms import Separable
+
+# Newton's method stops once its residual is this fraction of the step, in squares.
+_NEWTON_ACCURACY = 0.05
+# Newton steps for one prox. One is the rule, and the point is usable after any number.
+_MAX_NEWTON_STEPS = 7
+
+
+def on_face(problem: Problem, metric: Metric, x: Vector, g: Vector, t: Array) -> Step:
+    """For L1 and bounds: the quasi-Newton step in the entries that can move, cut off at the kinks.
+
+    Cutting off can spoil the descent. The gain then is not positive.
+    """
+
+    def slope(term: Separable, x: Vector, g: Vector) -> Vector:
+        return (term.least_slope(x[0], g[0]),)
+
+    def cut_off(term: Separable, x: Vector, r: Vector, d: Vector) -> Vector:
+        return (term.within_face(x[0], r[0], x[0] - t * d[0]),)
+
+    r = problem.unheld(problem.psi.map(slope, x, g))
+    y = problem.keep(x, problem.psi.map(cut_off, x, r, apply_inverse(problem, metric, r)))
+    return Step(y, tree.survey([(r, tree.subtract(x, y))])[0], ())
+
+
+class _Point(NamedTuple):
+    unknowns: Array
+    residual: Array
+    error: Array
+    gain: Array
+    step: Step
+
+
+class _Newton(NamedTuple):
+    best: _Point  # the least residual so far
+    step: Step  # of the best point that makes the model fall
+    damping: Array
+    trips: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Proximal:
+    """The prox of psi in the learned metric, by Newton's method on twice `pairs` unknowns.
+
+    The step is `y = x - t H z`, where z is g plus a subgradient of psi at y. With
+    `q = h (z - Y^T a)`, that is `y = prox(x - t (h (g - Y^T a) + T^T b))` at the root of
+    `b = w a - Y q` and `a = T z`. Any a and b give a feasible y, so a rough root will do.
+    """
+
+    problem: Problem
+    pairs: Pairs
+    h: Vector
+    x: Vector
+    t: Array
+
+    def _prox(self, v: Vector) -> Vector:
+        return self.problem.prox(self.x, v, tree.scale(self.t, self.h))
+
+    def _at(self, g: Vector, a: Array, b: Array, pushed: Vector, pulled: Vector) -> _Point:
+        """`pushed` is `Y^T a` and `pulled` is `T^T b`."""
+        steps, changes, weights, _ = self.pairs
+        v = tree.each(
+            lambda x, h, g, p, q: x - self.t * (h * (g - p) + q), self.x, self.h, g, pushed, pulled
+        )
+        y = self._prox(v)
+        back = tree.subtract(self.x, y)
+        q = tree.each(lambda back, pulled: back / self.t - pulled, back, pulled)
+        z = tree.add(tree.divide(q, self.h), pushed)
+        residual = jnp.concatenate(
+            [b - weights * a + tree.project(changes, q), a - tree.project(steps, z)]
+        )
+        (gain,) = tree.survey([(z, back)])
+        return _Point(
+            jnp.concatenate([a, b]), residual, reduce.total(residual**2), gain, Step(y, gain, v)
+        )
+
+    def _linearise(self, v: Vector) -> tuple[Callable[[Rows], Rows], Array]:
+        """The Jacobian P of the prox at v as a map of rows, and that of the residual."""
+        steps, changes, weights, _ = self.pairs
+        through = jax.vmap(jax.linearize(self._prox, v)[1])
+        moved = through(tree.per_row(jnp.multiply, changes, self.h))
+        held = tree.subtract(steps, through(steps))
+        corner = -jnp.diag(weights) - tree.gram(moved, changes)
+        side = jnp.eye(weights.size, dtype=weights.dtype) - tree.gram(changes, held)
+        last = tree.gram(tree.per_row(jnp.divide, held, self.h), steps)
+        return through, jnp.block([[corner, side], [side.T, last]])
+
+    def step(self, g: Vector) -> Step:
+        def unsolved(newton: _Newton) -> Array:
+            best, gain = newton.best, newton.best.gain
+            accuracy = jnp.where(newton.trips > 0, _NEWTON_ACCURACY * gain / self.t, 0)
+            return (best.error > accuracy) & (newton.trips < _MAX_NEWTON_STEPS)
+
+        def iterate(newton: _Newton) -> _Newton:
+            best = newton.best
+            change = jnp.linalg.solve(self._linearise(best.step.anchor)[1], best.residual)
+            a, b = jnp.split(best.unknowns - newton.damping * change, 2)
+            pushed, pulled = tree.combine(a, self.pairs.changes), tree.combine(b, self.pairs.steps)
+            new = self._at(g, a, b, pushed, pulled)
+            improved = new.error < best.error
+            return _Newton(
+                best=tree.select(improved, new, best),
+                step=tree.select(improved & (new.gain > 0), new.step, newton.step),
+                damping=jnp.where(improved, 1, newton.damping / 2),
+                trips=newton.trips + 1,
+            )
+
+        none, zeros = jnp.zeros_like(self.pairs.weights), tree.each(jnp.zeros_like, g)
+        first = self._at(g, none, none, zeros, zeros)
+        start = _Newton(first, first.step, jnp.ones_like(self.t), jnp.int32(0))
+        return control.while_loop(unsolved, iterate, start).step
+
+    def hessian(self, step: Step, gradients: Rows) -> Array:
+        through, jacobian = self._linearise(step.anchor)
+        moved = through(tree.per_row(jnp.multiply, gradients, self.h))
+        steps = tree.per_row(jnp.divide, self.pairs.steps, self.h)
+        coupling = jnp.concatenate([tree.gram(self.pairs.changes, moved), -tree.gram(steps, moved)])
+        response = tree.matmul(coupling.T, jnp.linalg.solve(jacobian, coupling))
+        return self.t * (tree.gram(gradients, moved) + response)

@@ -1,0 +1,1 @@
+"""When a run ends, and with which status. Both iterations share it."""

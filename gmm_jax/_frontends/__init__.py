@@ -1,0 +1,1 @@
+"""What users call: the drivers of the iteration, derivatives of its result, stored states."""

@@ -1,0 +1,129 @@
+"""The inverse Hessian at a fit, for standard errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from gmm_jax._frontends import hessian, setup
+from gmm_jax._frontends.setup import Setup
+from gmm_jax._numerics import control, tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem import composite
+from gmm_jax._problem.inputs import Filtered, as_mask, as_start
+from gmm_jax._problem.layout import is_variable
+from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.terms import Separable, Term
+
+# The matrix then takes 800 MB in float64, and computing it a few times that.
+MAX_SIZE = 10_000
+# Columns of the Hessian that are computed together, which bounds the memory that f takes.
+_COLUMNS = 32
+# The Hessian counts as singular once rounding could change its inverse by this fraction.
+_MAX_ERROR = 0.1
+
+
+def _movable(problem: Problem, x: Vector) -> Vector:
+    """Zero for each entry that is fixed, on a bound, or at zero under L1, and else one."""
+
+    def of_term(term: Term, x: Vector) -> Vector:
+        ones = tree.ones_like(x)
+        return (
+            (jnp.where(term.is_on_kink(x[0]), 0, ones[0]),) if isinstance(term, Separable) else ones
+        )
+
+    return problem.unheld(problem.psi.map(of_term, x))
+
+
+@jax.jit
+@control.own_rules()
+def _covariance(inputs: Filtered) -> Array:
+    given, objective = inputs.tree
+    problem = given.problem()
+    layout, x = problem.layout, problem.layout.pack(given.x)
+
+    def variables(vector: Vector) -> list[Array]:
+        return [v for v in jax.tree.leaves(layout.unpack(vector, narrow=False)) if is_variable(v)]
+
+    def flat(vector: Vector) -> Array:
+        return ravel_pytree(variables(vector))[0]
+
+    blocks = jax.linear_transpose(flat, x)  # `flat` only permutes
+
+    def matrix(linear: Callable[[Vector], Vector]) -> Array:
+        def column(k: Array) -> Array:
+            return flat(linear(*blocks(jnp.zeros(layout.size, layout.dtype).at[k].set(1))))
+
+        return lax.map(column, jnp.arange(layout.size), batch_size=_COLUMNS)
+
+    ridge = problem.psi.map(
+        lambda term, x: (term.l2,) if getattr(term, "l2", None) is not None else tree.zeros_like(x),
+        x,
+    )
+    movable = flat(_movable(problem, x)) > 0
+    curved = matrix(hessian.products(objective, x)) + jnp.diag(flat(ridge))
+    curved = jnp.where(movable[None] & movable[:, None], (curved + curved.T) / 2, 0)
+    diagonal = jnp.abs(jnp.diagonal(curved))
+    (h,) = blocks(1 / jnp.where(diagonal > 0, diagonal, 1))
+    h = problem.psi.restrict(h)
+    root, identity = jnp.sqrt(flat(h)), jnp.eye(layout.size, dtype=layout.dtype)
+    curved *= root[None] * root[:, None]
+
+    # In these variables, with J the Jacobian of the prox, it is R (I - J + R H R)^-1 R for R R = J.
+    if all(isinstance(term, Separable) for term, _ in problem.psi.parts):
+        half, middle = None, curved + jnp.diag(~movable)
+    else:
+
+        def coupled_prox(v: Vector) -> Vector:
+            return problem.psi.map(
+                lambda t, v, h: v if isinstance(t, Separable) else t.prox(v, h), v, h
+            )
+
+        v = tree.subtract(x, tree.multiply(h, objective(x)[1]))
+        jacobian = matrix(jax.linearize(coupled_prox, v)[1]) * root[:, None] / root[None]
+        movable &= jnp.diagonal(jacobian) != 0
+        jacobian = jnp.where(movable[None] & movable[:, None], (jacobian + jacobian.T) / 2, 0)
+        values, vectors = jnp.linalg.eigh(jacobian)
+        values = jnp.where(values > layout.size * layout.eps * 4, values, 0)
+        half = tree.matmul(vectors * jnp.sqrt(values)[None], vectors.T)
+        middle = identity - jacobian + tree.matmul(half, tree.matmul(curved, half))
+    inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(middle), True), identity)
+    sound = layout.eps * jnp.max(jnp.diagonal(inverse) * jnp.diagonal(middle)) < _MAX_ERROR
+    inverse = inverse if half is None else tree.matmul(half, tree.matmul(inverse, half))
+    inverse = jnp.where(sound & problem.is_valid(), (inverse + inverse.T) / 2, jnp.nan)
+    return jnp.where(movable[None] & movable[:, None], inverse * root[None] * root[:, None], 0)
+
+
+def covariance(
+    f: Callable[..., Any],
+    x: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    prox: Any = None,
+    fixed: Any = None,
+    has_aux: bool = False,
+) -> Array:
+    """The exact inverse Hessian at x, as an `(n, n)` matrix in the order of `ravel_pytree(x)`.
+
+    For a negative log-likelihood at its minimiser, this is the covariance of the estimates. The
+    arguments are those of `solve`. x must be real, with at most 10,000 entries.
+
+    Entries that are fixed, on a bound or held at zero get zeros. Under a constraint such as a
+    simplex it is the covariance along the constraint, and the curvature of a penalty counts. The
+    other entries are NaN if the Hessian is not positive definite, or is singular to rounding.
+    """
+    if not isinstance(args, tuple | list):
+        raise TypeError("`args` must be a tuple: write args=(data,) for one argument.")
+    x = as_start(x)
+    if (size := sum(jnp.size(leaf) for leaf in jax.tree.leaves(x) if is_variable(leaf))) > MAX_SIZE:
+        raise ValueError(
+            f"`x` has {size} entries, and a dense covariance is limited to {MAX_SIZE}."
+        )
+    given = setup.on_device(Filtered(Setup(x, prox, fixed=as_mask(fixed)))).tree.witnessed()
+    if any(map(jnp.iscomplexobj, composite.lay_out(prox, given.x).variables)):
+        raise ValueError("`x` must be real: split complex leaves into their two parts.")
+    objective, _ = given.trace(f, tuple(args), has_aux=has_aux)
+    return _covariance(Filtered((given, setup.on_device(objective.differentiable()))))

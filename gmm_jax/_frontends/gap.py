@@ -1,0 +1,109 @@
+"""A proven bound on `F - F*` from the bundle.
+
+For a convex f, any mix of cuts with gradient g and error e lies below f. So
+`F(x) - F* <= e + <g, x> + psi(x) + psi*(-g)`. The best mixes come from the dual with long steps.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from gmm_jax._default import dual
+from gmm_jax._frontends import formats, setup
+from gmm_jax._frontends.setup import Setup
+from gmm_jax._frontends.solution import Solution
+from gmm_jax._model import bundle, steps, trial
+from gmm_jax._model.frank_wolfe import average
+from gmm_jax._model.state import State
+from gmm_jax._numerics import control, tree
+from gmm_jax._problem.inputs import Filtered, as_parameter
+from gmm_jax._problem.problem import Problem
+
+# The dual is solved for this many step sizes, each this many times the last.
+_ROUNDS, _GROWTH = 12, 5.0
+# Roundings allowed for in each sum.
+_ROUNDINGS = 16.0
+
+
+def _gap(problem: Problem, state: State, lower_bound: Array) -> Array:
+    x, cuts, eps = problem.layout.pack(state.x), state.bundle, problem.layout.eps
+    psi = problem.psi.value(x)
+    height = jnp.abs(state.f) + jnp.abs(psi)
+    noise = trial.rounding(problem, state, height) + state.monitor.noise
+    # No term but a user's own is negative, so the minimiser has psi within this budget.
+    budget = state.f + psi - lower_bound + noise
+    budget = jnp.where((budget >= 0) & problem.psi.is_not_negative, budget, jnp.inf)
+
+    # Each step that carried a cut to a new centre may have added the noise to its error.
+    spans = tree.each(lambda x, start: jnp.abs(x) + jnp.abs(x - start), x, state.monitor.origin)
+    swings = tree.project(tree.absolute(cuts.gradients), spans)
+    carried = (4 + state.num_steps) * (
+        noise + eps * jnp.abs(cuts.errors)
+    ) + _ROUNDINGS * eps * swings
+    vertex = bundle.centre_vertex(cuts)
+    cuts = cuts._replace(errors=jnp.where(vertex > 0, 0, jnp.abs(cuts.errors) + carried))
+
+    def bound(weights: Array) -> Array:
+        weights = jnp.maximum(weights, 0) / jnp.sum(jnp.maximum(weights, 0))
+        z = tree.combine(-weights, cuts.gradients)
+        conjugate = problem.psi.conjugate(z, x, budget)
+        terms = psi + jnp.abs(conjugate) + average(weights, swings)
+        total = average(weights, cuts.errors) + psi - tree.dot(z, x) + conjugate
+        return total + _ROUNDINGS * eps * terms + noise
+
+    (size,) = tree.survey(largest=[spans])
+    shape = problem.psi.restrict(tuple((span + 1e-3 * size + (size == 0)) ** 2 for span in spans))
+    shortest = 1e-2 / jnp.maximum(jnp.max(jnp.where(jnp.isinf(cuts.errors), 0, swings)), noise)
+
+    def improve(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        h = tree.scale(shortest * _GROWTH ** k.astype(size.dtype), shape)
+        weights = dual.solve(steps.diagonal(problem, x, h), cuts, x, carry[0])[0].weights
+        weights = jnp.where(jnp.isfinite(jnp.sum(weights)), weights, carry[0])
+        return weights, jnp.fmin(carry[1], bound(weights))
+
+    last = jnp.where(jnp.isinf(cuts.errors), 0, cuts.weights)
+    last = jnp.where(jnp.sum(last) > 0, last / jnp.sum(last), vertex)
+    best = lax.fori_loop(0, _ROUNDS, improve, (last, jnp.fmin(bound(vertex), bound(last))))[1]
+    best = jnp.fmin(best, budget)
+    return jnp.where(jnp.isfinite(state.f) & problem.is_valid() & (best >= 0), best, jnp.inf)
+
+
+@jax.jit
+@control.own_rules()
+def _compiled(inputs: Filtered) -> Array:
+    given, state, lower_bound = lax.stop_gradient(inputs).tree
+    return _gap(given.problem(), state, lower_bound.astype(state.f.dtype))
+
+
+def optimality_gap(
+    sol: Solution, *, prox: Any = None, lower_bound: ArrayLike | None = None
+) -> Array:
+    """A proven bound on `F(sol.x) - F*` for a convex f, or infinity where there is none.
+
+    It allows for rounding, and needs no call of f. It is finite on a box, a simplex or a ball, and
+    for an elastic net. For a batch, map it with `vmap`.
+
+    Args:
+        sol: The result of `solve`, with any status.
+        prox: The one that was given to `solve`.
+        lower_bound: A number that f never falls below, such as 0 for most losses. It makes the
+            bound finite for a norm, as in the lasso.
+    """
+    if not isinstance(sol, Solution) or formats.is_old(sol.state):
+        raise TypeError("`sol` must be a result of this release's gmm_jax.solve.")
+    if jnp.ndim(sol.value):
+        raise ValueError("`sol` is a batch: map optimality_gap over it with jax.vmap.")
+    if prox is None and sol.state.psi is not None:
+        raise ValueError("`prox` is missing: pass the one that was given to gmm_jax.solve.")
+    lower_bound = as_parameter(-jnp.inf if lower_bound is None else lower_bound)
+    if jnp.shape(lower_bound):
+        raise ValueError(
+            f"`lower_bound` must be one number, got the shape {jnp.shape(lower_bound)}."
+        )
+    given = setup.on_device(Filtered(Setup(sol.x, prox))).tree.witnessed()
+    return _compiled(
+        setup.on_device(Filtered((given, sol.state._replace(metric=None), lower_bound)))
+    )

@@ -1,0 +1,288 @@
+"""Derivatives of the solution, by the implicit function theorem. Each is right or NaN.
+
+A minimiser is a fixed point of `x -> prox(x - h grad f(x))` for any step h. Let H be the Hessian of
+f and J the Jacobian of the prox, in the variables `x / sqrt(h)`. If a change of the parameters
+moves the prox by dy and the gradient by dg, then x moves by `dy + J w`, where
+`(J - J J + J H J) w = J (dy - H dy - dg)`. That matrix is symmetric and positive semidefinite.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from gmm_jax._frontends import hessian
+from gmm_jax._frontends.driver import Run
+from gmm_jax._frontends.setup import Setup, has_tracers
+from gmm_jax._model.state import Status
+from gmm_jax._numerics import control, linalg, program, tree
+from gmm_jax._numerics.program import Program
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.inputs import Filtered
+from gmm_jax._problem.oracle import Objective
+
+# A run that needed several cuts in this share of its last steps has ended on a kink.
+_ON_KINK = 0.5
+
+
+class _Functions(NamedTuple):
+    """A pytree whose leaves are all the parameters of the problem."""
+
+    objective: Objective
+    prox: Program  # of x, v and h
+    psi: Program
+    restrict: Program
+
+
+class _Found(NamedTuple):
+    x: Vector
+    f: Array
+    gradient: Vector
+    aux: Any
+
+
+class _Context(NamedTuple):
+    sizes: Vector  # of the entries of x
+    ended_well: Array
+
+
+def _step_sizes(functions: _Functions, x: Vector, g: Vector, sizes: Vector) -> Vector:
+    """The inverse of the Hessian's diagonal, so that the prox can tell the active entries."""
+    diagonal = hessian.diagonal(hessian.products(functions.objective, x), x, sizes)
+
+    def inverse(curvature: Array, g: Array, size: Array) -> Array:
+        rate = jnp.where(curvature > 0, curvature, jnp.abs(g) / size)
+        return jnp.where((rate > 0) & jnp.isfinite(1 / rate), 1 / rate, size**2)
+
+    return functions.restrict(tree.each(inverse, diagonal, g, sizes))
+
+
+def _gradient_jumps(objective: Objective, x: Vector, sizes: Vector) -> Array:
+    """Whether x lies exactly on a kink, where a gradient of zero may be one choice of many."""
+    eps = float(jnp.finfo(sizes[0].dtype).eps)
+    waves = hessian.waves(sizes, 0)
+    tiny = tree.each(lambda x, s, w: w * (16 * eps * jnp.abs(x) + eps**1.5 * s), x, sizes, waves)
+    wide = tree.each(lambda t, s, w: 100 * t + w * eps**0.25 * s, tiny, sizes, waves)
+
+    def swing(d: Vector) -> Vector:
+        return tree.absolute(
+            tree.subtract(*(objective(move(x, d))[1] for move in (tree.add, tree.subtract)))
+        )
+
+    swings = lax.map(swing, tree.each(lambda a, b: jnp.stack([a, b]), tiny, wide))
+    weighted = tree.each(lambda both, s: both * s[None], swings, sizes)
+    close, far = tuple(b[0] for b in weighted), tuple(b[1] for b in weighted)
+    floor = eps**0.25 * tree.max_abs(far)
+    return ~tree.all_true(tree.each(lambda a, b: ~(a > (b + floor) / 2), close, far))
+
+
+def _poisoned(trusted: Array, tangent: Array) -> Array:
+    """Zero if `trusted`, else NaN. In reverse, a cotangent of zero stays zero."""
+
+    def backward(_: Any, cotangent: Array) -> Array:
+        return jnp.where(trusted | (cotangent == 0), 0, jnp.full_like(cotangent, jnp.nan))
+
+    def forward(_: Any, b: Array) -> Array:
+        return jnp.where(trusted, 0 * jnp.isfinite(b), jnp.full_like(b, jnp.nan))
+
+    return lax.custom_linear_solve(lambda b: b, tangent, forward, backward)
+
+
+def _is_real(leaf: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
+
+
+@jax.jit
+@control.own_rules()
+def _tangents(
+    functions: _Functions, found: _Found, context: _Context, changes: list[Any]
+) -> _Found:
+    """`changes` has the tangent of each leaf of `functions`, or None where it is constant."""
+    leaves, structure = jax.tree.flatten(functions)
+    frozen, (x, _, g, _), sizes = lax.stop_gradient(functions), found, context.sizes
+    trusted = context.ended_well & ~_gradient_jumps(frozen.objective, lax.stop_gradient(x), sizes)
+    moving = [leaf for leaf, change in zip(leaves, changes) if change is not None]
+    given = [change for change in changes if change is not None]
+    # In reverse, this keeps the NaNs of a failed instance from a parameter that a batch shares.
+    guarded = [jnp.where(trusted, change, 0) for change in given]
+
+    def with_moving(moving: list[Array]) -> _Functions:
+        own = iter(moving)
+        return jax.tree.unflatten(
+            structure, [a if t is None else next(own) for a, t in zip(leaves, changes)]
+        )
+
+    def along(fn: Callable[[_Functions, Vector], Any], dx: Vector | None = None) -> Any:
+        """The change in `fn(functions, x)`."""
+        if dx is None:
+            return jax.jvp(lambda m: fn(with_moving(m), x), (moving,), (guarded,))[1]
+        return jax.jvp(lambda m, x: fn(with_moving(m), x), (moving, x), (guarded, dx))[1]
+
+    def value(both: tuple[list[Array], Vector]) -> Array:
+        return with_moving(both[0]).objective.value(both[1])
+
+    objective = functions.objective
+    in_reverse = objective.program.code.has_reverse_rules and not objective.gives_gradient
+    in_reverse &= all(map(jnp.isrealobj, (*x, *moving)))
+
+    def gradient_change(dx: Vector) -> Vector:
+        if in_reverse:
+            return hessian.joint_product(value, (moving, x), (guarded, dx))[1]
+        return along(lambda p, x: p.objective(x)[1], dx)
+
+    def moved_point(h: Vector, v: Vector, dy: Vector) -> Vector:
+        root = tree.each(jnp.sqrt, h)
+        through = jax.linearize(lambda v: functions.prox(x, v, h), v)[1]
+        product = hessian.products(functions.objective, x)
+
+        def jacobian(u: Vector) -> Vector:
+            return tree.divide(through(tree.multiply(u, root)), root)
+
+        def matrix(u: Vector) -> Vector:
+            free = jacobian(u)
+            curved = tree.multiply(root, product(tree.multiply(root, free)))
+            return tree.add(free, jacobian(tree.subtract(curved, free)))
+
+        dg = gradient_change(dy)
+        right = jacobian(tree.subtract(tree.divide(dy, root), tree.multiply(root, dg)))
+        return tree.add(
+            dy, tree.multiply(root, jacobian(linalg.solve_or_nan(matrix, right, jacobian)))
+        )
+
+    try:
+        h, twice = _step_sizes(frozen, *lax.stop_gradient((x, g)), sizes), True
+    except hessian.NOT_DIFFERENTIABLE:
+        slope = tree.max_abs(tree.multiply(lax.stop_gradient(g), sizes))
+        h, twice = (
+            frozen.restrict(tuple(s**2 / jnp.where(slope > 0, slope, 1) for s in sizes)),
+            False,
+        )
+    v = tree.subtract(x, tree.multiply(h, g))
+
+    def through_prox(p: _Functions, x: Vector) -> tuple[Vector, Array]:
+        y = p.prox(x, v, h)
+        return y, p.psi(y) + tree.dot(g, y)
+
+    # The envelope theorem gives the change in F without dx, so also where x is not unique.
+    dy, dpsi = along(through_prox)
+    if in_reverse:
+        df = tree.total(map(jnp.sum, map(jnp.multiply, jax.grad(value)((moving, x))[0], guarded)))
+    else:
+        df = along(lambda p, x: p.objective.value(x))
+    dvalue = df.astype(dpsi.dtype) + dpsi
+    if twice:
+        dx = moved_point(h, v, dy)
+        dg, daux = gradient_change(dx), found.aux
+        if any(map(_is_real, jax.tree.leaves(daux))):
+            daux = along(lambda p, x: p.objective.program(x)[2], dx)
+        else:
+            daux = jax.tree.map(_no_tangent, daux)
+    else:
+        dx, dg, daux = jax.tree.map(_no_tangent, (x, g, found.aux))
+    # Ties the NaN to every parameter, even one that the gradient at a kink does not depend on.
+    any_change = sum(jnp.sum(change).real.astype(dvalue.dtype) for change in given)
+
+    def checked(known: Array, tangent: Any) -> Any:
+        if not _is_real(tangent):
+            return tangent
+        spread = jnp.broadcast_to(any_change, tangent.shape).astype(tangent.dtype)
+        return jnp.where(known, tangent, 0) + _poisoned(known, spread)
+
+    dx, dg, daux = jax.tree.map(lambda t: checked(trusted & twice, t), (dx, dg, daux))
+    return _Found(dx, checked(trusted, dvalue), dg, daux)
+
+
+def _no_tangent(leaf: Array) -> Any:
+    return jnp.zeros_like(leaf) if _is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+@jax.custom_jvp
+def _solution(functions: _Functions, found: _Found, context: _Context) -> _Found:
+    return found
+
+
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
+    (functions, _, context), changes = primals, jax.tree.leaves(tangents[0])
+    # Through `_solution` again, so that this rule can be differentiated in turn.
+    found = _solution(*primals)
+    changes = [None if isinstance(t, SymbolicZero) or not _is_real(t) else t for t in changes]
+    if all(change is None for change in changes):
+        return found, jax.tree.map(_no_tangent, found)
+    return found, _tangents(functions, found, context, changes)
+
+
+_solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def attach(given: Setup, objective: Objective, run: Run) -> Run:
+    """Give x, F, the gradient and aux their derivatives in all that f and psi depend on."""
+    state = run.state
+    x, real = state.x, state.monitor.radii
+
+    def of_problem(use: Callable[..., Any], *example: Any) -> Program:
+        with control.own_rules():
+            traced = program.trace(
+                lambda *a: use(a[-1].tree, a[-1].tree.problem(), *a[:-1]),
+                example,
+                (Filtered(given),),
+            )
+        return traced.differentiable()
+
+    def prox(given: Setup, problem: Any, x: Vector, v: Vector, h: Vector) -> Vector:
+        # A held entry is x0's, and has its derivative.
+        start = problem.layout.pack(given.x)
+        return problem.keep(
+            tree.add(x, tree.subtract(start, lax.stop_gradient(start))), problem.prox(x, v, h)
+        )
+
+    functions = _Functions(
+        objective.differentiable(),
+        of_problem(prox, x, x, real),
+        of_problem(lambda _, problem, x: problem.psi.value(x), x),
+        of_problem(lambda _, problem, h: problem.psi.restrict(h), real),
+    )
+    gradient = state.gradient if run.gradient is None else run.gradient
+    found = _solution(
+        functions,
+        _Found(x, state.f, gradient, run.aux),
+        _context(x, state.monitor.origin, state.status, state.monitor.cornered),
+    )
+    # The whole change in F is given to f, since only their sum is public.
+    return run._replace(
+        state=state._replace(x=found.x, f=found.f), gradient=found.gradient, aux=found.aux
+    )
+
+
+@jax.jit
+@control.own_rules()
+def _context(x: Vector, origin: Vector, status: Array, cornered: Array) -> _Context:
+    def size(x: Array, origin: Array) -> Array:
+        own = jnp.maximum(jnp.abs(x), jnp.abs(x - origin))
+        return jnp.where(own > 0, own, 1)
+
+    endings = (Status.CONVERGED, Status.TARGET_REACHED, Status.PRECISION_LIMIT)
+    ended = jnp.any(status == jnp.array(endings, jnp.int32))
+    sizes = tree.each(size, x, origin)
+    return _Context(sizes, ended & (cornered < _ON_KINK))
+
+
+@jax.custom_jvp
+def _without_derivative(result: Any, inputs: Any) -> Any:
+    return result
+
+
+@_without_derivative.defjvp
+def _raise_for_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "gmm_jax.init, step and gmm cannot be differentiated. Differentiate gmm_jax.solve, or "
+        "pass their inputs through jax.lax.stop_gradient."
+    )
+
+
+def refuse(result: Filtered, inputs: Any) -> Filtered:
+    """`result`, whose derivative in `inputs` raises rather than being a silent zero."""
+    return _without_derivative(result, inputs) if has_tracers(inputs) else result

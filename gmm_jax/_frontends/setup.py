@@ -1,0 +1,135 @@
+"""A call's arguments as one pytree, from which any compiled piece can build the same problem."""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax import _default, _paper
+from gmm_jax._model.state import State, Status
+from gmm_jax._numerics import control, program, tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem import composite, geometries, oracle, terms
+from gmm_jax._problem import problem as problems
+from gmm_jax._problem.geometries import Geometry
+from gmm_jax._problem.inputs import Filtered
+from gmm_jax._problem.layout import Layout
+from gmm_jax._problem.method import Memory, Method, PaperMethod
+from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.problem import Problem
+
+T = TypeVar("T")
+
+
+def iteration(problem: Problem) -> ModuleType:
+    """The one place that chooses. Both have `start`, `observe`, `review`, `solve`, and loops."""
+    return _paper if isinstance(problem.method, PaperMethod) else _default
+
+
+def has_tracers(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def on_device(values: T) -> T:
+    """Transfer once and explicitly, rather than at each compiled piece."""
+    return jax.tree.map(lambda v: v if isinstance(v, Array) else jax.device_put(v), values)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Witness:
+    """What the user's own functions in a prox or a geometry compute now, as a static key."""
+
+    key: Any
+    reads_tracers: bool
+
+
+class Setup(NamedTuple):
+    """The arguments of `problem.build`, and a witness."""
+
+    x: Any
+    prox: Any = None
+    geometry: Geometry | None = None
+    method: Method | None = None
+    tol: Any = None
+    target: Any = None
+    fixed: Any = None
+    cost: int | None = None
+    memory: Memory | None = None
+    in_user_loop: bool = False
+    witness: _Witness | None = None
+
+    def problem(self) -> Problem:
+        return problems.build(**{k: v for k, v in self._asdict().items() if k != "witness"})
+
+    @property
+    def reads_tracers(self) -> bool:
+        return self.witness is not None and self.witness.reads_tracers
+
+    def witnessed(self) -> "Setup":
+        """The same, with a key that changes if a function in the prox or the geometry does."""
+        kinds = (terms.Custom, geometries.Custom, geometries.Operator)
+        nodes = jax.tree.leaves((self.prox, self.geometry), lambda node: isinstance(node, kinds))
+        if not any(isinstance(node, kinds) for node in nodes):
+            return self
+
+        @control.own_rules()
+        def use(inputs: Filtered) -> Any:
+            problem = inputs.tree.problem()
+            x, t = problem.layout.pack(inputs.tree.x), jnp.ones((), problem.layout.dtype)
+            return problem.geometry.step(problem.psi, x, x, t), problem.psi.value(x)
+
+        closed = jax.make_jaxpr(use)(Filtered(self))
+        witness = _Witness(program.fingerprint(closed), has_tracers(closed.consts))
+        return self._replace(witness=witness)
+
+    def trace(
+        self, f: Callable[..., Any], args: Any, **options: bool
+    ) -> tuple[Objective, Objective]:
+        """f as it is now: for derivatives of the solution, and for the iteration."""
+        layout = composite.lay_out(self.prox, self.x)
+        plain, x = oracle.trace_varying(f, layout, _example(layout), args, self, **options)
+        return plain, plain.cacheable(x)
+
+
+def _example(layout: Layout) -> Any:
+    """Blocks to trace with. Shapes will do, and compile nothing, unless a mesh is involved."""
+    if control.on_a_mesh(layout.variables):
+        return layout.pack(layout.structure.unflatten(layout.leaves))
+    return layout.shapes()
+
+
+def memory_of(state: State) -> Memory:
+    pairs = state.metric and state.metric.pairs
+    return Memory(jnp.shape(state.bundle.errors)[-1], jnp.shape(pairs.weights)[-1] if pairs else 0)
+
+
+def internal(problem: Problem, state: State, blank: State) -> State:
+    """The user's `state` in blocks, if it fits the problem."""
+
+    def form(state: State) -> Any:
+        leaves, structure = jax.tree.flatten(state)
+        return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+    try:
+        state = state._replace(x=problem.layout.pack(state.x))
+        fits = form(state) == form(blank)
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        raise ValueError(
+            "`state` does not fit this call: it must come from the same shapes and dtypes of x, "
+            "the same `method` and the same kinds of `prox` and `geometry`."
+        )
+    return control.vary(state, control.varying_axes(blank))
+
+
+def restart(problem: Problem, state: State, x: Vector) -> State:
+    """A new run from `x`. It keeps the metric, unless kinks have shaped that."""
+    fresh = iteration(problem).start(problem, x)
+    usable = jnp.isfinite(state.f) & (state.monitor.cornered < 0.5)
+    usable &= (state.status != Status.UNBOUNDED) & (state.status != Status.DIVERGED)
+    return fresh._replace(metric=tree.select(usable, state.metric, fresh.metric))

@@ -1,0 +1,125 @@
+"""What `solve` returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmm_jax._model.state import State, Status
+
+MESSAGES = {
+    Status.CONVERGED: "The iteration converged.",
+    Status.TARGET_REACHED: "The objective reached the target.",
+    Status.PRECISION_LIMIT: (
+        "Rounding or noise in f stops x short of the tolerance: use x as it is, raise `tol`, "
+        "or lower the noise, as by a tighter tolerance inside f or by computing in float64."
+    ),
+    Status.MAX_EVALS: (
+        "The budget ran out before convergence: raise `max_evals`, or go on with `state=sol.state`."
+    ),
+    Status.NONFINITE: (
+        "x0, or f or its gradient there, is NaN or infinite: check the data, and start inside the "
+        "domain of f and of the geometry."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without bound: check its sign, or add a constraint or a penalty."
+    ),
+    Status.STALLED: (
+        "No step lowers the objective, yet x is not shown to be a minimiser: check the gradient "
+        "against f, look for jumps in f, and if f has kinks try more `cuts`."
+    ),
+    Status.INVALID_INPUT: (
+        "`prox`, `geometry`, `fixed` or `tol` is invalid: look for a negative or NaN weight, "
+        "radius or tolerance, for a lower bound above its upper bound, and for a `fixed` that "
+        "splits entries which the prox couples."
+    ),
+    Status.STOPPED: "The callback ended the run: go on with `state=sol.state`.",
+    Status.DIVERGED: (
+        "The objective has levelled off while x keeps growing, so there is no minimiser, as with "
+        "separable data: add a penalty or a constraint."
+    ),
+}
+
+
+class History(NamedTuple):
+    """Entry k describes the point after k steps. Entries past `num_steps` are NaN, or 0 if counts.
+
+    Attributes:
+        value: F.
+        residual: As `Solution.residual`.
+        L: The constant that the step was accepted with, relative to the learned metric if any.
+        num_evals: The calls of f so far.
+    """
+
+    value: Array
+    residual: Array
+    L: Array
+    num_evals: Array
+
+
+def empty_history(length: int, dtype: Any) -> History:
+    unknown = jnp.full(length, jnp.nan, dtype)
+    return History(unknown, unknown, unknown, jnp.zeros(length, jnp.int32))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of `solve`, a pytree. Under `vmap` every field has one entry an instance.
+
+    Attributes:
+        x: The best point found, in the structure and dtypes of x0.
+        value: `F = f + psi` at `x`.
+        aux: What f returned beside its value at `x`, or `None`.
+        success: Whether `status` is `CONVERGED` or `TARGET_REACHED`.
+        status: A `Status`, as an integer array.
+        residual: The estimated distance to the minimiser, relative to the size of x.
+        num_steps: Accepted steps of this call.
+        num_evals: Calls of f by this call, rejected trials included.
+        num_dual_steps: Frank-Wolfe steps of this call.
+        history: With `history=True`, a `History`; else `None`.
+        state: Pass it to `solve` to go on from here.
+        grad: The gradient of f at `x`, in its structure, as `jax.grad` gives it.
+        message: One sentence on what happened and what to try. Not available inside a trace.
+    """
+
+    x: Any
+    value: Array
+    aux: Any
+    success: Array
+    status: Array
+    residual: Array
+    num_steps: Array
+    num_evals: Array
+    num_dual_steps: Array
+    history: History | None
+    state: State
+    grad: Any = None
+
+    @property
+    def message(self) -> str:
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("`message` is not available inside jit or vmap: use `status` there.")
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status) == 0:
+            return MESSAGES[Status(codes[0])]
+        return " ".join(
+            f"{count} of {counts.sum()}: {MESSAGES[Status(code)]}"
+            for code, count in zip(codes, counts)
+        )
+
+    def __repr__(self) -> str:
+        fields = (self.status, self.value, self.residual, self.num_steps, self.num_evals)
+        arrays = all(isinstance(field, jax.Array | np.ndarray | np.generic) for field in fields)
+        if not arrays or any(isinstance(field, jax.core.Tracer) for field in fields):
+            return f"Solution(status={self.status}, value={self.value}, ...)"
+        if np.ndim(self.status):
+            return f"Solutions of shape {np.shape(self.status)}. {self.message}"
+        return (
+            f"{Status(int(self.status)).name}: {self.message}\n"
+            f"value {float(self.value):.9g}, residual {float(self.residual):.1e}, "
+            f"{int(self.num_steps)} steps, {int(self.num_evals)} evaluations"
+        )

@@ -1,0 +1,248 @@
+"""`solve`, `init` and `step`: the checks on their arguments, and their results."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from gmm_jax._frontends import driver, formats, implicit, setup
+from gmm_jax._frontends import progress as bar
+from gmm_jax._frontends.driver import Job, Run
+from gmm_jax._frontends.setup import Setup
+from gmm_jax._frontends.solution import Solution
+from gmm_jax._model.state import State, Status
+from gmm_jax._numerics import control, tree
+from gmm_jax._problem.geometries import Geometry
+from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
+from gmm_jax._problem.method import Method, check_count
+from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.problem import check_options
+
+# Counts are int32.
+_MAX_EVALS = 10**9
+# A history has one entry for each call that the budget allows.
+_MAX_HISTORY = 10**7
+
+
+def _scalar(name: str, value: Any, lowest: float) -> Any:
+    if value is None:
+        return None
+    try:
+        value = as_parameter(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a number, got {value!r}.") from None
+    if getattr(value, "shape", None) != ():
+        raise ValueError(f"`{name}` must be one number, got {value!r}.")
+    if not isinstance(value, jax.core.Tracer) and not value >= lowest:
+        raise ValueError(f"`{name}` must be at least {lowest}, got {value}.")
+    return value
+
+
+def _job(
+    f: Callable[..., Any], args: Any, given: Setup, state: Any, has_aux: bool, value_and_grad: bool
+) -> tuple[Job, Objective, State | None]:
+    """Check the arguments and trace f. Also returns f for derivatives, and the migrated state."""
+    if not callable(f):
+        raise TypeError(f"`f` must be a function, got {type(f).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError("`args` must be a tuple: write args=(data,) for one argument.")
+    check_options(given.geometry, given.method)
+    checked = given._replace(
+        tol=_scalar("tol", given.tol, lowest=0),
+        target=_scalar("target", given.target, lowest=-math.inf),
+        fixed=as_mask(given.fixed),
+    )
+    checked = setup.on_device(Filtered(checked)).tree.witnessed()
+    plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
+    checked = checked._replace(cost=int(plain.program.code.cost))
+    if formats.is_old(state):
+        state = formats.migrate(state, _blank(Filtered(checked)).tree)
+    if state is not None:
+        checked = checked._replace(memory=setup.memory_of(state))
+    return Job(checked, setup.on_device(objective)), plain, state
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, State | formats.OldState):
+        raise TypeError(
+            "`state` must be a `sol.state` or come from gmm_jax.init or gmm_jax.step, "
+            f"got {type(state).__name__}. For a checkpoint read as dicts, see gmm_jax.migrate."
+        )
+
+
+@jax.jit
+@control.own_rules()
+def _blank(inputs: Filtered) -> Filtered:
+    problem = inputs.tree.problem()
+    state = setup.iteration(problem).start(problem, problem.layout.pack(inputs.tree.x))
+    return Filtered(state._replace(x=problem.layout.unpack(state.x)))
+
+
+@jax.jit
+@control.own_rules()
+def _external(inputs: Filtered, state: State) -> Filtered:
+    """The state for the user, in buffers that the run will not overwrite."""
+    state = jax.tree.map(jnp.copy, state)
+    return Filtered(state._replace(x=inputs.tree.problem().layout.unpack(state.x)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@control.own_rules()
+def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
+    """A solution whose state holds only the point. The buffers need not pass through here."""
+    layout, state = inputs.tree.problem().layout, run.state
+    status = jnp.where(state.status == Status.RUNNING, jnp.int32(Status.MAX_EVALS), state.status)
+    steps, evals, dual_steps = driver.counts(state) - run.before
+    if progress:
+        bar.show(evals, state.value, state.residual, last=True)
+    gradient = state.gradient if run.gradient is None else run.gradient
+    solution = Solution(
+        x=layout.unpack(state.x),
+        value=state.value,
+        aux=run.aux.tree,
+        success=(status == Status.CONVERGED) | (status == Status.TARGET_REACHED),
+        status=status,
+        residual=state.residual,
+        num_steps=steps,
+        num_evals=evals,
+        num_dual_steps=dual_steps,
+        history=None,
+        state=state,
+        grad=layout.as_changes(tree.each(jnp.conj, gradient)),
+    )
+    return Filtered(dataclasses.replace(solution, state=None))  # type: ignore[arg-type]
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    prox: Any = None,
+    geometry: Geometry | None = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    max_evals: int = 10_000,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    state: State | None = None,
+    history: bool = False,
+    progress: bool = False,
+    fixed: Any = None,
+    callback: Callable[[State], Any] | None = None,
+) -> Solution:
+    """Minimise `F(x) = f(x, *args) + psi(x)`.
+
+    f is traced at each call, and the solver is compiled once for each code and set of shapes. It
+    works under `jit`, `vmap` and `shard_map`, and `sol.x`, `sol.value`, `sol.grad` and `sol.aux`
+    can be differentiated. Nothing is raised or printed at run time: read `sol.success`.
+
+    Args:
+        f: A function with a real scalar value.
+        x0: The start: any pytree of arrays or numbers. Integers become floats, and other leaves
+            pass through, as do the integer fields of a dataclass or an Equinox module. An
+            infeasible start is projected.
+        args: More arguments for f. Their numbers are traced, so new data compiles nothing.
+        prox: psi: a term from `gmm_jax.prox`, or a pytree prefix of x0 of terms and `None`.
+        geometry: The prox-function, from `gmm_jax.geometry`. `None` is Euclidean.
+        method: A `Method`, or the result of `paper_method`. `None` is the tuned default.
+        tol: The wanted distance to the minimiser, relative to the size of x. `None` suits the
+            dtype, and 0 turns the test off.
+        target: Stop once `F(x) <= target`.
+        max_evals: The budget of calls of f for this call: at most 10**9, or 10**7 with `history`.
+        has_aux: Whether f returns `(value, aux)`.
+        value_and_grad: Whether f returns `(value, gradient)`, or `((value, aux), gradient)`, as
+            `jax.value_and_grad` does.
+        state: An earlier `sol.state`, whose point then replaces x0. One call of f shows whether
+            the problem has changed. If not, an unfinished run goes on exactly; otherwise a new
+            one starts with the metric learned so far.
+        history: Whether to record every step in `sol.history`.
+        progress: Whether to show a progress bar. It needs the `progress` extra.
+        fixed: A pytree prefix of x0 of booleans or boolean arrays. Where it is true, x keeps its
+            start exactly. It must not split entries that the prox couples, such as a group.
+        callback: `callback(state)` is called in Python after each accepted step. A true result
+            ends the run as `STOPPED`. It is refused under `jit`, `vmap` and `grad`.
+    """
+    if history or not isinstance(max_evals, jax.Array):
+        limit = _MAX_HISTORY if history else _MAX_EVALS
+        check_count("max_evals", max_evals, 1, limit, " with `history`" if history else "")
+        max_evals = np.int32(max_evals)  # type: ignore[assignment]
+    if state is not None:
+        _check_state(state)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function, got {type(callback).__name__}.")
+    if progress:
+        bar.require_tqdm()
+    given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
+    job, plain, state = _job(f, args, given, state, has_aux, value_and_grad)
+    job = job._replace(history=int(max_evals) if history else 0, progress=bool(progress))
+    inputs = Filtered(job.setup)
+    after_step = callback and (lambda state: callback(_external(inputs, state).tree))
+    run = driver.run(job, state, restarts=True, max_evals=max_evals, after_step=after_step)
+    if job.setup.reads_tracers or setup.has_tracers((inputs, plain)):
+        run = implicit.attach(job.setup, plain, run)
+    buffers: Any = {"bundle": None, "metric": None}
+    light = run._replace(state=run.state._replace(**buffers), history=None)
+    solution = _summary(inputs, light, job.progress).tree
+    return dataclasses.replace(
+        solution, history=run.history, state=run.state._replace(x=solution.x)
+    )
+
+
+def _advance(job: Job, old: State | None) -> State:
+    """The first call of f if there is no state yet, and else one step."""
+    budget = np.int32(1 if old is None else driver.MAX_TRIALS)
+    run = driver.run(job, old, restarts=False, max_evals=budget, max_steps=1)
+    state = _external(Filtered(job.setup), run.state)
+    return implicit.refuse(state, Filtered((job, old))).tree
+
+
+def init(
+    f: Callable[..., Any],
+    x0: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    prox: Any = None,
+    geometry: Geometry | None = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    fixed: Any = None,
+) -> State:
+    """Call f at x0 and return the `State` for `step`. The arguments are those of `solve`."""
+    given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
+    return _advance(_job(f, args, given, None, has_aux, value_and_grad)[0], None)
+
+
+def step(
+    f: Callable[..., Any],
+    state: State,
+    *,
+    args: tuple[Any, ...] = (),
+    prox: Any = None,
+    geometry: Geometry | None = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    fixed: Any = None,
+) -> State:
+    """One step of `solve`: call f until a point is accepted, 100 times at most.
+
+    Pass the same f and options as to `init`. Once `state.status` is no longer `Status.RUNNING`,
+    the state is returned unchanged. Steps cannot be differentiated; `solve` can.
+    """
+    _check_state(state)
+    given = Setup(state.x, prox, geometry, method, tol, target, fixed)
+    job, _, current = _job(f, args, given, state, has_aux, value_and_grad)
+    return _advance(job, current)

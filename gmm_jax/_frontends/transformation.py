@@ -1,0 +1,306 @@
+"""The iteration as an optax transformation."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from gmm_jax._frontends import driver, formats, implicit, setup
+from gmm_jax._frontends.optimiser_states import GMMState
+from gmm_jax._frontends.setup import Setup
+from gmm_jax._model import trial
+from gmm_jax._model.state import EVALUATE, REVIEW, SOLVE, START, State, Status
+from gmm_jax._numerics import control, tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem import composite, oracle
+from gmm_jax._problem.geometries import Geometry
+from gmm_jax._problem.inputs import Filtered, as_mask, is_numeric
+from gmm_jax._problem.method import Method
+from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.problem import Problem, check_options
+
+# The user's own evaluation of f may round differently from ours, by this many times the noise.
+_SAME_VALUE = 16.0
+
+Evaluation = tuple[Array, Vector]  # f and its gradient
+
+
+class _Search(NamedTuple):
+    state: State
+    gradient: Vector  # at `state.x`, with the entries that are held
+
+
+def _arrays(params: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, params)
+
+
+def check_call(name: str, params: Any, value: Any) -> Array:
+    if params is None or value is None:
+        raise TypeError(
+            f"gmm_jax.{name}() needs the params and the value of the objective there. Write:\n"
+            "    value, grad = jax.value_and_grad(f)(params)\n"
+            "    updates, state = opt.update(grad, state, params, value=value)"
+        )
+    return oracle.as_value(value, "`value`")
+
+
+def _wanted_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments that `value_fn` names: a chain sends every extra to every member."""
+    parameters = list(inspect.signature(value_fn).parameters.values())
+    if any(p.kind == p.VAR_KEYWORD for p in parameters):
+        return extras
+    named = [p for p in parameters[1:] if p.kind != p.VAR_POSITIONAL]
+    missing = [p.name for p in named if p.default is p.empty and p.name not in extras]
+    if missing:
+        raise TypeError(
+            f"`value_fn` needs {', '.join(missing)}. Write:\n"
+            "    opt.update(grad, state, params, value=value, grad=grad, value_fn=f, "
+            f"{', '.join(f'{name}={name}' for name in missing)})"
+        )
+    return {p.name: extras[p.name] for p in named if p.name in extras}
+
+
+def _reachable(problem: Problem, params: Vector, point: Vector) -> Vector:
+    """The feasible point next to `point` that `params + updates` can give, rounding and all."""
+    narrow = problem.layout.round
+    change = narrow(tree.subtract(point, params))
+    landed = narrow(tree.add(params, change))
+    if problem.is_free:
+        return landed
+
+    def nudge(u: Array, landed: Array, inside: Array, wanted: Array) -> Array:
+        shift = jnp.sign(wanted - landed) * jnp.abs(u) * problem.layout.eps
+        return jnp.where(inside == landed, u, u + shift)
+
+    change = narrow(tree.each(nudge, change, landed, problem.enter(landed), point))
+    return narrow(tree.add(params, change))
+
+
+def _same_value(problem: Problem, state: State, value: Array) -> Array:
+    noise = trial.rounding(problem, state, jnp.abs(state.f)) + state.monitor.noise
+    return jnp.isfinite(state.f) & (jnp.abs(value - state.f) <= _SAME_VALUE * noise)
+
+
+def _restart_if(condition: Array, problem: Problem, state: State, params: Vector) -> State:
+    condition |= state.checksum != problem.checksum()
+    return control.update_if(condition, lambda old: setup.restart(problem, old, params), state)
+
+
+def _through_chain(
+    problem: Problem, state: State, params: Vector, updates: Vector, gradient: Vector
+) -> tuple[Problem, Array]:
+    """Hold the entries whose gradient an earlier member of a chain has set to zero.
+
+    Scaling or clipping it leaves the minimiser as it is. Turning it round, as weight decay does,
+    asks for the minimiser of an objective whose values we are not given: that is the conflict.
+    """
+    frozen = tree.each(lambda u, g: (u == 0) & (g != 0), updates, gradient)
+    frozen = composite.whole_groups(problem.psi, frozen)
+    held = frozen if problem.held is None else tree.each(jnp.logical_or, frozen, problem.held)
+    turned = [
+        jnp.sum(jnp.where(u * g < 0, jnp.abs((u - g) * x), 0))
+        for u, g, x in zip(updates, gradient, params)
+        if jnp.isrealobj(x)
+    ]
+    scale = jnp.abs(state.f) + state.monitor.first - state.monitor.lowest
+    return dataclasses.replace(problem, held=held), sum(turned) > problem.layout.eps**0.5 * scale
+
+
+def _search(
+    problem: Problem,
+    objective: Objective,
+    state: State,
+    params: Vector,
+    given: Evaluation,
+    restarts: Array,
+) -> _Search:
+    """Backtrack from `params` until a step is accepted."""
+    state, chosen = _restart_if(restarts, problem, state, params), setup.iteration(problem)
+    state = state._replace(gradient=problem.unheld(state.gradient))
+    # Users differ on whether to conjugate a complex gradient, so theirs is not relied on.
+    usable = tree.equal(params, state.x) & all(map(jnp.isrealobj, params))
+
+    def call(x: Vector) -> Evaluation:
+        f, gradient, _ = objective(x)
+        return f.astype(given[0].dtype), gradient
+
+    def evaluate(search: _Search) -> _Search:
+        old = search.state
+        old = trial.retarget(problem, old, _reachable(problem, params, old.trial.point))
+        is_given = (old.phase == START) & usable
+        f, gradient = control.cond(~is_given, lambda: call(old.trial.point), given)
+        new, accepted = chosen.observe(problem, old, f, problem.unheld(gradient))
+        return _Search(new, tree.select(accepted, gradient, search.gradient))
+
+    def going(now: State) -> Array:
+        allowed = (now.num_steps == state.num_steps) & (
+            now.num_evals < state.num_evals + driver.MAX_TRIALS
+        )
+        return (now.status == Status.RUNNING) & allowed
+
+    return chosen.run(problem, _Search(state, given[1]), evaluate, going)
+
+
+def _advance(problem: Problem, state: State, params: Vector, given: Evaluation) -> State:
+    """Take `params` as the trial point, and aim `state.trial` at the next one."""
+    ended, as_planned = state.status != Status.RUNNING, tree.equal(params, state.trial.point)
+    changed = ~as_planned | (tree.equal(params, state.x) & ~_same_value(problem, state, given[0]))
+    state = _restart_if((state.phase == START) | (ended & changed), problem, state, params)
+    chosen = setup.iteration(problem)
+
+    def iterate(state: State) -> State:
+        aimed = trial.retarget(problem, state, params)
+        state, _ = chosen.observe(problem, aimed, given[0], problem.unheld(given[1]))
+        for task, work in ((REVIEW, chosen.review), (SOLVE, chosen.solve)):
+            due = (state.task == task) & (state.status == Status.RUNNING)
+            state = control.update_if(due, functools.partial(work, problem), state)
+        return state
+
+    # A value from outside the constraint is of no use: go to the projection and ask again.
+    feasible = tree.equal(problem.enter(params), params) | (as_planned & (state.phase != START))
+    state = control.update_if((state.status == Status.RUNNING) & feasible, iterate, state)
+    goal = tree.select(state.status == Status.RUNNING, state.trial.point, state.x)
+    state = state._replace(task=jnp.int32(EVALUATE))
+    return trial.retarget(problem, state, _reachable(problem, params, goal))
+
+
+def _external(problem: Problem, count: Array, value: Array, search: _Search) -> GMMState:
+    layout, state = problem.layout, search.state
+    # `optax.value_and_grad_from_state` needs the dtype of f, taken to be that of the params.
+    narrow = jnp.result_type(*(leaf.real for leaf in layout.variables))
+    grad = layout.as_changes(tree.each(jnp.conj, search.gradient))
+    solver = state._replace(x=_arrays(layout.unpack(state.x)))
+    return GMMState(count, value.astype(narrow), grad, solver)
+
+
+@jax.jit
+@control.own_rules()
+def _init(inputs: Filtered) -> Filtered:
+    problem = inputs.tree.problem()
+    solver = setup.iteration(problem).start(problem, problem.layout.pack(inputs.tree.x))
+    state = _external(problem, jnp.int32(0), solver.f, _Search(solver, solver.gradient))
+    # No two leaves may share a buffer, or the state could not be donated.
+    return Filtered(jax.tree.map(jnp.copy, control.vary(state, control.varying_axes(state))))
+
+
+@jax.jit
+@control.own_rules()
+def _update(inputs: Filtered) -> tuple[Filtered, Array]:
+    given, state, value, updates, grad, objective = lax.stop_gradient(inputs).tree
+    problem = given.problem()
+    layout, axes = problem.layout, control.varying_axes(inputs)
+    solver, point = state.solver._replace(x=layout.pack(state.solver.x)), layout.pack(given.x)
+    updates, known = (oracle.as_gradient(layout, g) for g in (updates, state.grad))
+    gradient = updates if grad is None else oracle.as_gradient(layout, grad)
+    solver, point, value, gradient, known = control.vary(
+        (solver, point, value, gradient, known), axes
+    )
+    conflict = jnp.array(False)
+    if objective is None:
+        if grad is not None:
+            problem, conflict = _through_chain(problem, solver, point, updates, gradient)
+        solver = _advance(problem, solver, point, (value, gradient))
+        goal, value, found = (
+            solver.trial.point,
+            jnp.full_like(solver.f, jnp.inf),
+            _Search(solver, solver.gradient),
+        )
+    else:
+        stays = tree.equal(point, solver.x) & _same_value(problem, solver, value)
+        if grad is None:  # `updates` may have been through a chain
+            gradient = control.cond(~stays, lambda: objective(point)[1], known)
+        problem, conflict = _through_chain(problem, solver, point, updates, gradient)
+        # On a kink, two evaluations may pick different gradients.
+        conflict &= stays & ((grad is not None) | (solver.monitor.cornered == 0))
+        found = _search(problem, objective, solver, point, (value, gradient), ~stays)
+        goal, value = found.state.x, found.state.f
+    change = tuple(jnp.where(jnp.isfinite(u), u, 0) for u in tree.subtract(goal, point))
+    change = tuple(jnp.where(conflict, jnp.nan, u) for u in change)
+    state = _external(problem, optax.safe_increment(state.count), value, found)
+    return Filtered((layout.as_changes(change), state)), conflict
+
+
+def gmm(
+    prox: Any = None,
+    geometry: Geometry | None = None,
+    method: Method | None = None,
+    *,
+    fixed: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The iteration of `solve` as an optax transformation, for one objective at every update.
+
+    With `opt.update(grad, state, params, value=value, grad=grad, value_fn=f)` an update is one
+    accepted step, as with `optax.lbfgs`, and `optax.value_and_grad_from_state` works. Other
+    keyword arguments go to `value_fn` if it names them. If the params or the value are not the
+    ones that the last update led to, a new run starts there with the metric learned so far.
+
+    With `opt.update(grad, state, params, value=value)` an update costs your one evaluation. The
+    params are then trial points, and `best_params(state)` is the accepted one.
+
+    `value` and `grad` are those of f without psi, as `jax.value_and_grad` returns them. Once the
+    iteration can gain no more, the updates are zero.
+
+    Entries whose gradient an earlier member of a chain sets to zero stay put, and scaling or
+    clipping it changes nothing. One that turns it round, such as weight decay, raises
+    `ValueError`, or under `jit` gives NaN updates.
+
+    Args:
+        prox: As for `solve`. The params stay feasible after `optax.apply_updates`.
+        geometry: As for `solve`.
+        method: As for `solve`.
+        fixed: As for `solve`.
+    """
+    check_options(geometry, method)
+
+    def arguments(params: Any) -> Setup:
+        given = Setup(params, prox, geometry, method, fixed=as_mask(fixed), in_user_loop=True)
+        return setup.on_device(Filtered(given)).tree.witnessed()
+
+    def init(params: Any) -> GMMState:
+        return _init(Filtered(arguments(params))).tree
+
+    def update(
+        updates: Any,
+        state: GMMState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extras: Any,
+    ) -> tuple[Any, GMMState]:
+        value = check_call("gmm", params, value)
+        state = formats.migrate(state, init(params)) if formats.is_old(state) else state
+        given, objective = arguments(params)._replace(memory=setup.memory_of(state.solver)), None
+        if value_fn is not None:
+            named = _wanted_extras(value_fn, extras)
+            _, objective = given.trace(
+                lambda x, named: value_fn(x, **named), (named,), keeps_ints=True
+            )
+        inputs = setup.on_device(Filtered((given, state, value, updates, grad, objective)))
+        result, conflict = _update(inputs)
+        if not isinstance(conflict, jax.core.Tracer) and jax.device_get(conflict):
+            raise ValueError(
+                "An earlier member of the chain has turned the gradient round, as weight decay "
+                "does, and gmm() has no values for that objective. Put the term into f or `prox`."
+            )
+        return implicit.refuse(result, inputs).tree
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def best_params(state: Any) -> Any:
+    """The accepted point of `gmm()`, from its state or from that of a chain that holds it."""
+    nodes = jax.tree.leaves(
+        state, is_leaf=lambda node: isinstance(node, GMMState | formats.OldGMMState)
+    )
+    found = [node for node in nodes if isinstance(node, GMMState | formats.OldGMMState)]
+    if len(found) != 1:
+        raise ValueError(f"`state` must hold the state of one gmm_jax.gmm(), found {len(found)}.")
+    return found[0].solver.x

@@ -1,0 +1,100 @@
+"""The step for one aggregate gradient g: `argmin_y <g, y> + psi(y) + beta(x, y) / t`.
+
+It is the point `y_L^*` of (12). Each kind of step also gives the Hessian of the dual (13),
+`Q = G^T J G` with `J = -dy/dg`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._numerics import control, tree
+from gmm_jax._numerics.tree import Rows, Vector
+from gmm_jax._problem.problem import Problem
+
+# Halving t this often crosses the whole range of float32.
+_MAX_HALVINGS = 256
+
+
+class Step(NamedTuple):
+    point: Vector  # y
+    # -<g + v, y - x> for the subgradient v of psi at y: a lower bound on the decrease of the linear
+    # model that is free of cancellation. None with no psi, where the decrease itself is.
+    gain: Array | None
+    anchor: Vector  # what `hessian` needs to know of this step
+
+
+class Stepper(Protocol):
+    def step(self, g: Vector) -> Step: ...
+
+    def hessian(self, step: Step, gradients: Rows) -> Array: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Linear:
+    """`y = x - t B^-1 g`, for a fixed or a learned B."""
+
+    x: Vector
+    t: Array
+    inverse: Callable[[Vector], Vector]
+
+    def step(self, g: Vector) -> Step:
+        return Step(tree.subtract(self.x, tree.scale(self.t, self.inverse(g))), None, ())
+
+    def hessian(self, step: Step, gradients: Rows) -> Array:
+        return self.t * tree.gram(gradients, jax.vmap(self.inverse)(gradients))
+
+
+@dataclasses.dataclass(frozen=True)
+class Formula:
+    """A step that is known in closed form."""
+
+    point: Callable[[Vector], Vector]  # of g
+    gain: Callable[[Vector], Array]  # of y
+
+    def step(self, g: Vector) -> Step:
+        y = self.point(g)
+        return Step(y, self.gain(y), g)
+
+    def hessian(self, step: Step, gradients: Rows) -> Array:
+        _, derivative = jax.linearize(self.point, step.anchor)
+        return -tree.gram(gradients, jax.vmap(derivative)(gradients))
+
+
+def in_geometry(problem: Problem, x: Vector, t: Array) -> Stepper:
+    """The geometry's own step."""
+    geometry = problem.geometry
+    if problem.is_free and problem.is_euclidean:
+        return Linear(x, t, geometry.inverse)
+    return Formula(
+        lambda g: problem.keep(x, geometry.step(problem.psi, x, g, t)),
+        lambda y: (geometry.distance(x, y) + geometry.distance(y, x)) / t,
+    )
+
+
+def diagonal(problem: Problem, x: Vector, h: Vector) -> Stepper:
+    """A proximal gradient step with the step size h for each entry."""
+    if problem.is_free:
+        return Linear(x, jnp.ones((), problem.layout.dtype), lambda g: tree.multiply(h, g))
+
+    def gain(y: Vector) -> Array:
+        d = tree.subtract(y, x)
+        return tree.survey([(d, tree.divide(d, h))])[0]
+
+    return Formula(
+        lambda g: problem.prox(x, tree.subtract(x, tree.multiply(h, g)), h),
+        gain,
+    )
+
+
+def halve_until_finite(point_at: Callable[[Array], Vector], t: Array) -> Array:
+    """The first of t, t / 2, ... at which a step exists. In Burg's geometry a long one may not."""
+
+    def missing(carry: tuple[Array, Array]) -> Array:
+        return ~tree.all_true(map(jnp.isfinite, point_at(carry[0]))) & (carry[1] < _MAX_HALVINGS)
+
+    return control.while_loop(missing, lambda c: (c[0] / 2, c[1] + 1), (t, jnp.int32(0)))[0]

@@ -1,0 +1,1 @@
+"""Pytree arithmetic, small linear systems, traced programs, and what depends on the back end."""

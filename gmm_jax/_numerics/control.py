@@ -1,0 +1,144 @@
+"""Loops and branches for carries that start as constants, under any transformation."""
+
+import contextlib
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def own_rules() -> Iterator[None]:
+    """JAX's default modes, for the solver's own arithmetic. The user's modes apply to f alone.
+
+    The solver scales complex vectors by real numbers, and selects around NaNs on purpose.
+    """
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def float64() -> contextlib.AbstractContextManager[Any]:
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(True)
+
+
+def quick_to_compile() -> dict[str, Any]:
+    """Options for a `jit` that is never nested. They halve the time that a CPU takes to compile."""
+    version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
+    return {"xla_cpu_use_fusion_emitters": False} if version < (0, 11) else {}
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any leaf differs between devices."""
+    types: list[Any] = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+    # `vma` is the name before JAX 0.10.
+    axes = (t.manual_axis_type.varying if hasattr(t, "manual_axis_type") else t.vma for t in types)
+    return frozenset().union(*axes)
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as differing between devices along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(axes - varying_axes(leaf))
+        if not hasattr(lax, "pcast"):  # before JAX 0.8.1
+            return vars(lax)["pvary"](leaf, missing)
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def reshard(array: Array, sharding: Any) -> Array:
+    home = next(m for m in (jax, jax.sharding) if hasattr(m, "reshard"))
+    return home.reshard(array, sharding)
+
+
+def _meshes(tree: Any) -> list[Any]:
+    own = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return [jax.sharding.get_abstract_mesh(), *own]
+
+
+def on_a_mesh(tree: Any) -> bool:
+    return not all(mesh.empty for mesh in _meshes(tree))
+
+
+def may_be_sharded(tree: Any) -> bool:
+    """Whether any leaf lies on a mesh that the compiler, rather than `shard_map`, divides."""
+    return any(mesh.auto_axes or mesh.explicit_axes for mesh in _meshes(tree))
+
+
+def _on_mesh(leaf: Array) -> Array:
+    """A constant belongs to no mesh, so `vmap` over an Explicit axis could not batch it."""
+    return reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """A loop whose whole carry varies between devices if any part of `start` does."""
+    axes, explicit = varying_axes(start), jax.sharding.get_abstract_mesh().explicit_axes
+
+    def placed(carry: T) -> T:
+        return vary(jax.tree.map(_on_mesh, carry) if explicit else carry, axes)
+
+    return lax.while_loop(condition, lambda carry: placed(body(carry)), placed(start))
+
+
+def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, else `value`.
+
+    It is a loop of at most one trip. Under `vmap`, `lax.cond` would always compute; a loop only
+    does when some instance needs it.
+    """
+    return while_loop(
+        lambda carry: carry[0], lambda c: (jnp.array(False), change(c[1])), (condition, value)
+    )[1]
+
+
+def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    return update_if(condition, lambda _: compute(), otherwise)
+
+
+def in_turns_on_a_cpu(run: Callable[[Any], T], inputs: Any) -> T:
+    """`run(inputs)`. Under `vmap`, the instances take turns in a program lowered for a CPU.
+
+    In lockstep, every instance waits for the slowest and every trip of a loop copies all the
+    buffers. That only pays on a device with lanes to fill, or if the batch is spread over devices.
+    """
+    if may_be_sharded(inputs):
+        return run(inputs)
+    leaves, structure = jax.tree.flatten(inputs)
+
+    @jax.custom_batching.custom_vmap
+    def flat(*leaves: Array) -> T:
+        return run(jax.tree.unflatten(structure, leaves))
+
+    @flat.def_vmap
+    def batched(size: int, mapped: list[bool], *leaves: Array) -> tuple[T, Any]:
+        def one(rows: list[Array], call: Callable[..., T]) -> T:
+            own = iter(rows)
+            return call(*(next(own) if m else leaf for m, leaf in zip(mapped, leaves)))
+
+        def in_lockstep(rows: list[Array]) -> T:
+            return jax.vmap(lambda row: one(row, flat.fun), axis_size=size)(rows)
+
+        def in_turns(rows: list[Array]) -> T:
+            return lax.map(lambda row: one(row, flat), rows)
+
+        rows = [leaf for m, leaf in zip(mapped, leaves) if m]
+        if may_be_sharded(rows):
+            result = in_lockstep(rows)
+        else:
+            result = lax.platform_dependent(rows, cpu=in_turns, default=in_lockstep)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return flat(*leaves)

@@ -1,0 +1,120 @@
+"""Symmetric linear systems: small ones by elimination, large ones by conjugate gradients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmm_jax._numerics import control, reduce, tree
+from gmm_jax._numerics.reduce import entry
+from gmm_jax._numerics.tree import Vector
+
+LinearMap = Callable[[Vector], Vector]
+
+# Exact arithmetic needs n steps at most; rounding can multiply that.
+_CG_STEPS_PER_UNKNOWN, _MIN_CG_STEPS, _MAX_CG_STEPS = 10, 100, 50_000
+# A solution is accepted if refining shows a relative error below this power of the rounding.
+_ACCURACY, _MAX_REFINEMENTS = 0.36, 10
+# Changes below this many times that error are noise, and this many of them measure it well.
+_NOISE, _ENOUGH_SAMPLES = 10.0, 3
+# Roundings of the solution that a product with the matrix may be off by.
+_ROUNDINGS = 100.0
+
+
+def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
+    """Solve `matrix @ a = right` for the unknowns in `mask`, with the others held at zero.
+
+    `right` is a matrix of columns. Gauss-Jordan elimination runs in index order with no pivoting,
+    which is sound for definite and quasi-definite matrices. It skips the unknowns that are held.
+    """
+    size = mask.size
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def following(k: Array | int) -> Array:
+        return reduce.argmax(jnp.pad(mask & (index > k), (0, 1), constant_values=True))
+
+    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, table = carry
+        row = entry(table, k) / entry(entry(table, k), k)
+        reduced = table - entry(table, k, 1)[:, None] * row[None]
+        return following(k), jnp.where((index == k)[:, None], row[None], reduced)
+
+    start = (following(-1), jnp.concatenate([matrix, right], axis=1))
+    _, table = control.while_loop(lambda carry: carry[0] < size, eliminate, start)
+    return jnp.where(mask[:, None], table[:, size:], 0)
+
+
+def _conjugate_gradients(matrix: LinearMap, right: Vector, fall: float) -> Vector:
+    """Until the squared residual has shrunk by `fall`, or only flat directions are left."""
+    size = tree.dot(right, right)
+    unknowns, eps = sum(block.size for block in right), float(jnp.finfo(size.dtype).eps)
+    budget = min(_MIN_CG_STEPS + _CG_STEPS_PER_UNKNOWN * unknowns, _MAX_CG_STEPS)
+
+    def iterate(carry: Any) -> Any:
+        solution, rest, direction, error, count = carry
+        image = matrix(direction)
+        curvature = tree.dot(direction, image)
+        curved = jnp.abs(curvature) > eps**1.5 * tree.dot(direction, direction)
+        length = jnp.where(curved, error / curvature, 0)
+        rest = tree.subtract(rest, tree.scale(length, image))
+        new_error = jnp.where(curved, tree.dot(rest, rest), 0)
+        solution = tree.add(solution, tree.scale(length, direction))
+        direction = tree.add(rest, tree.scale(new_error / error, direction))
+        return solution, rest, direction, new_error, count + 1
+
+    start = (tree.zeros_like(right), right, right, size, jnp.int32(0))
+    return control.while_loop(lambda c: (c[3] > fall * size) & (c[4] < budget), iterate, start)[0]
+
+
+class _Refined(NamedTuple):
+    solution: Vector
+    squares: Array  # the sum of those of the relative changes that were noise
+    samples: Array  # their number
+    rounds: Array
+    accurate: Array
+
+
+def solve_or_nan(matrix: LinearMap, right: Vector, onto_range: LinearMap) -> Vector:
+    """Solve with a positive semidefinite matrix whose diagonal is near 1, linearly in `right`.
+
+    The result is NaN if there is no solution, or if rounding does not let one be found. `matrix`
+    is never transposed. `onto_range` removes rounding in its known null space.
+    """
+
+    def solve(matrix: LinearMap, b: Vector) -> Vector:
+        size = tree.max_abs(b)
+        eps, unit = float(jnp.finfo(size.dtype).eps), jnp.where(size > 0, size, 1)
+        b = tree.scale(1 / unit, b)
+
+        allowed = eps**_ACCURACY
+
+        def refine(old: _Refined) -> _Refined:
+            rest = tree.subtract(b, matrix(old.solution))
+            rest = tree.select(old.rounds == 0, rest, onto_range(rest))
+            change = _conjugate_gradients(matrix, rest, eps**1.6)
+            length, size = tree.max_abs(change), tree.max_abs(old.solution)
+            # Small changes are the rounding of the products, which averaging lessens.
+            samples = jnp.where(length < _NOISE * allowed * size, old.samples + 1, 0)
+            squares = jnp.where(samples > 0, old.squares + (length / size) ** 2, 0)
+            error = jnp.sqrt(squares) / samples * jnp.where(samples < _ENOUGH_SAMPLES, 4, 1)
+            solved = tree.max_abs(rest) <= allowed + _ROUNDINGS * eps * size
+            solution = tree.add(old.solution, tree.scale(1 / jnp.maximum(samples, 1), change))
+            return _Refined(solution, squares, samples, old.rounds + 1, solved & (error <= allowed))
+
+        start = _Refined(tree.zeros_like(b), 0 * unit, 0 * unit, jnp.int32(0), size == 0)
+        end = control.while_loop(
+            lambda r: ~r.accurate & (r.rounds < _MAX_REFINEMENTS), refine, start
+        )
+        # A right side of zero gives zero, even beside the NaNs of a failed instance.
+        found = tree.scale(jnp.where(end.accurate, unit, jnp.nan), end.solution)
+        return tuple(jnp.where(size == 0, 0, block) for block in found)
+
+    def conjugate(u: Vector) -> Vector:
+        return tree.each(jnp.conj, u)
+
+    if all(map(jnp.isrealobj, right)):
+        return lax.custom_linear_solve(matrix, right, solve, symmetric=True)
+    return lax.custom_linear_solve(
+        matrix, right, solve, lambda _, c: conjugate(solve(matrix, conjugate(c)))
+    )

@@ -1,0 +1,273 @@
+"""A traced function as a pytree: its code is a static key, and all that it read is data.
+
+`jax.jit` keys on the function object. It thus misses a change in what the function reads, compiles
+again for each new closure, and keeps the closure's data alive while the key lives. Tracing the
+function on each call and keying on the result has none of these faults.
+"""
+
+import dataclasses
+import functools
+import math
+import os
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.tree_util import Partial
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+# What is assumed where the code does not say: the trips of a loop, and the work of a host call.
+_TRIPS, _OPAQUE_COST = 20, 1e9
+# How many multiplications an entry of these costs.
+_DEAR = dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "pow", "sin", "cos"), 10)
+_CUBIC = ("cholesky", "lu", "qr", "eigh", "svd", "triangular_solve")
+
+
+class Same:
+    """Compares by value where that is possible, and by identity where it is not."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+        try:
+            hash(item)
+            self.key = (type(item), item)
+        except TypeError:
+            self.key = (type(item), id(item))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.key == other.key
+
+
+def _opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _inner(eqn: Any) -> list[Any]:
+    values = (v for p in eqn.params.values() for v in (p if isinstance(p, tuple) else (p,)))
+    return [value for value in values if _is_jaxpr(value)]
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in _inner(eqn):
+            yield from _equations(inner)
+
+
+def fingerprint(value: Any) -> Any:
+    """A key that is equal for values that compute the same."""
+    if _is_jaxpr(value):
+        jaxpr, constants = _opened(value)
+        number: dict[Any, int] = {}
+
+        def name(atom: Any) -> Any:
+            if isinstance(atom, core.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return number.setdefault(atom, len(number)), atom.aval
+
+        def line(eqn: Any) -> Any:
+            # Rules for derivatives are new objects at each trace: see `has_foreign_rules`.
+            settings = _inner(eqn) if eqn.primitive.name in _WITH_RULES else eqn.params
+            atoms = tuple(map(name, (*eqn.invars, *eqn.outvars)))
+            return eqn.primitive, fingerprint(settings), atoms
+
+        inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+        lines = tuple(map(line, jaxpr.eqns))
+        return inputs, lines, tuple(map(name, jaxpr.outvars)), fingerprint(constants)
+    if isinstance(value, dict):
+        return tuple((key, fingerprint(item)) for key, item in value.items())
+    if type(value) in (tuple, list):
+        return tuple(map(fingerprint, value))
+    if hasattr(value, "dtype") and hasattr(value, "shape") and not isinstance(value, type):
+        concrete = hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer)
+        if concrete and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
+            return value.dtype, value.shape, jax.device_get(np.asarray(value)).tobytes()
+    # JAX wraps a host callback in new closures of its own at each trace.
+    if isinstance(value, functools.partial):
+        return fingerprint((value.func, value.args, value.keywords))
+    if isinstance(value, types.FunctionType) and value.__code__.co_filename.startswith(_JAX_FOLDER):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__code__, tuple(Same(c) if callable(c) else fingerprint(c) for c in cells)
+    return Same(value)
+
+
+def _cost(jaxpr: Any) -> float:
+    """Roughly, the multiplications in one run."""
+    total = 0.0
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        shapes: list[Any] = [getattr(v.aval, "shape", ()) for v in eqn.invars]
+        entries = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
+        if inner := _inner(eqn):
+            trips = eqn.params.get("length", _TRIPS if name == "while" else 1)
+            total += trips * sum(map(_cost, inner))
+        elif name == "dot_general":
+            contracted = eqn.params["dimension_numbers"][0][0]
+            total += entries * math.prod(shapes[0][axis] for axis in contracted)
+        elif name == "conv_general_dilated":
+            features = shapes[1][eqn.params["dimension_numbers"].rhs_spec[0]]
+            total += entries * math.prod(shapes[1]) / features
+        elif name in _CUBIC:
+            total += entries * shapes[0][-1]
+        elif name in ("pure_callback", "io_callback", "ffi_call"):
+            total += _OPAQUE_COST
+        else:
+            total += entries * _DEAR.get(name, 1)
+    return total
+
+
+class Code:
+    """A jaxpr that holds no data. It takes the scalars, then the arrays, then the inputs."""
+
+    def __init__(self, jaxpr: Any, results: Any, key: Any) -> None:
+        self.jaxpr, self.results, self.key = jaxpr, results, (key, results)
+        self._hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self.key == other.key
+
+    @functools.cached_property
+    def cost(self) -> float:
+        return _cost(self.jaxpr)
+
+    @functools.cached_property
+    def has_foreign_rules(self) -> bool:
+        """Whether a rule for derivatives may read something that the key does not show."""
+
+        def is_foreign(eqn: Any) -> bool:
+            source = _opened(_inner(eqn)[0])[0].debug_info.func_src_info
+            return bool(eqn.params["num_consts"]) or _JAX_FOLDER not in source
+
+        return any(
+            e.primitive.name in _WITH_RULES and is_foreign(e) for e in _equations(self.jaxpr)
+        )
+
+    @functools.cached_property
+    def has_reverse_rules(self) -> bool:
+        return any(eqn.primitive.name == "custom_vjp_call" for eqn in _equations(self.jaxpr))
+
+    @functools.cached_property
+    def lacks_forward_rule(self) -> bool:
+        """Whether it takes a forward derivative of a function that has only reverse ones."""
+        return any(eqn.primitive.name == "custom_lin" for eqn in _equations(self.jaxpr))
+
+    @functools.cached_property
+    def needs_lockstep(self) -> bool:
+        """Whether it shards, has a collective or checks. A batching rule would hide those."""
+        return any(
+            eqn.primitive.name in ("check", "sharding_constraint", "shard_map")
+            or "axis_name" in eqn.params
+            or any(not isinstance(axis, int | np.integer) for axis in eqn.params.get("axes", ()))
+            for eqn in _equations(self.jaxpr)
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    scalars: list[Array]  # a vector for each dtype: one transfer, however many there are
+    arrays: list[Any]
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *inputs: Any) -> Any:
+        scalars = [lax.index_in_dim(v, i, 0, False) for v in self.scalars for i in range(len(v))]
+        operands = (*scalars, *map(jnp.asarray, self.arrays), *jax.tree.leaves(inputs))
+        results = jax.core.eval_jaxpr(self.code.jaxpr, [], *operands)
+        return self.code.results.unflatten(map(jnp.asarray, results))
+
+    def differentiable(self) -> "Program":
+        """The same, with a key that is also sound for compiling its derivatives."""
+        if not self.code.has_foreign_rules:
+            return self
+        return dataclasses.replace(self, code=Code(self.code.jaxpr, self.code.results, object()))
+
+
+class _Lifter:
+    """Copies a jaxpr with its constants, and those of the jitted functions in it, as inputs."""
+
+    def __init__(self) -> None:
+        self.eqns: list[Any] = []
+        self.arrays: dict[Any, Any] = {}
+        self.scalars: dict[Any, dict[Any, Any]] = {}
+
+    def array(self, aval: Any, value: Any) -> Any:
+        var = core.Var(aval)
+        self.arrays[var] = value
+        return var
+
+    def scalar(self, atom: Any) -> Any:
+        is_number = type(atom) is core.Literal and np.ndim(atom.val) == 0
+        if not is_number or not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+            return atom
+        var = core.Var(atom.aval)
+        self.scalars.setdefault(atom.aval.dtype, {})[var] = atom.val
+        return var
+
+    def copy(self, closed: Any, inputs: list[Any]) -> list[Any]:
+        jaxpr, constants = _opened(closed)
+        names = {v: self.array(v.aval, value) for v, value in zip(jaxpr.constvars, constants)}
+        names.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom if isinstance(atom, core.Literal) else names[atom]
+
+        for eqn in jaxpr.eqns:
+            operands, name = list(map(read, eqn.invars)), eqn.primitive.name
+            if name == "jit" and self._holds_data(eqn.params["jaxpr"]):
+                results = self.copy(eqn.params["jaxpr"], operands)
+            else:
+                # XLA has much faster code for some powers, if it knows them.
+                operands = operands if name == "pow" else list(map(self.scalar, operands))
+                results = [core.Var(v.aval) for v in eqn.outvars]
+                self.eqns.append(eqn.replace(invars=operands, outvars=results))
+            names.update(zip(eqn.outvars, results))
+        return list(map(read, jaxpr.outvars))
+
+    @staticmethod
+    def _holds_data(closed: Any) -> bool:
+        inner = (jaxpr for eqn in _equations(closed) for jaxpr in _inner(eqn))
+        return any(_opened(jaxpr)[1] for jaxpr in (closed, *inner))
+
+
+def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Program:
+    """`fn(*inputs, *data)` as a program of the inputs. It carries `data` and all that `fn` read."""
+    # A new wrapper, since `make_jaxpr` has a cache of its own.
+    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*inputs, *data)
+    old, lifter, count = _opened(closed)[0], _Lifter(), len(jax.tree.leaves(inputs))
+    own = [core.Var(v.aval) for v in old.invars[:count]]
+    carried = [lifter.array(v.aval, a) for v, a in zip(old.invars[count:], jax.tree.leaves(data))]
+    results = lifter.copy(closed, own + carried)
+    invars = [*(v for group in lifter.scalars.values() for v in group), *lifter.arrays, *own]
+    info = old.debug_info._replace(arg_names=("",) * len(invars))
+    jaxpr = core.Jaxpr([], invars, results, lifter.eqns, old.effects, info)
+    scalars = [np.array(list(group.values()), dtype) for dtype, group in lifter.scalars.items()]
+    code = Code(jaxpr, jax.tree.structure(shapes), fingerprint(jaxpr))
+    return Program(jax.device_put(scalars), list(lifter.arrays.values()), code)
+
+
+def close(fn: Callable[..., Any], *example: Any) -> Partial:
+    """Trace `fn` into a function that is a pytree of all that it captured. It makes no key."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+    (jaxpr, constants), structure = _opened(closed), jax.tree.structure(shapes)
+
+    def evaluate(captured: list[Any], *inputs: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(structure, map(jnp.asarray, results))
+
+    return Partial(evaluate, constants)

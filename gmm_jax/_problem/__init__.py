@@ -1,0 +1,1 @@
+"""The arguments, checked: the oracle, the terms, the geometries and the options."""

@@ -1,0 +1,131 @@
+"""The options of the iteration, their limits and their defaults."""
+
+import dataclasses
+import math
+import numbers
+from typing import Literal, NamedTuple
+
+Replacement = Literal["inactive", "cyclic", "max_norm"]
+
+# The dual works on a cuts-by-cuts matrix and the metric on one of twice the pairs.
+MAX_CUTS = 2048
+MAX_PAIRS = 512
+# The default pairs take at most this many bytes, unless that leaves fewer than the least.
+_MAX_BYTES, _LEAST_PAIRS = 2**26, 8
+# They hold this many numbers in each buffer, and one more for so many multiplications in f.
+_FREE_WORK, _WORK_PER_ENTRY = 2**15, 2
+# The exact step with a prox costs the square of the pairs.
+_PROX_PAIRS = 32
+# f is dear at this many multiplications an entry of x. A tiny x always gets the exact step.
+_DEAR, _TINY, _MEDIUM = 50, 32, 2048
+
+
+def check_count(name: str, value: object, lowest: int, highest: int, when: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be an integer, got {value!r}.")
+    if not lowest <= int(value) <= highest:
+        raise ValueError(f"`{name}` must be between {lowest} and {highest}{when}, got {value}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    """The settings of the iteration. `Method()` is the tuned default.
+
+    Args:
+        cuts: The size of the bundle, from 1 to 2048. `None` picks it from the size of x.
+        pairs: The memory of the learned metric, from 0 (no learned metric) to 512. `None` picks
+            it from the size of x and the cost of f.
+        replacement: The cut that makes room in a full bundle. `"inactive"` takes the cut with
+            the largest error among those that the last step did not use, `"cyclic"` the oldest,
+            `"max_norm"` the one with the largest gradient.
+    """
+
+    cuts: int | None = None
+    pairs: int | None = None
+    replacement: Replacement = "inactive"
+
+    def __post_init__(self) -> None:
+        if self.cuts is not None:
+            check_count("cuts", self.cuts, 1, MAX_CUTS)
+        if self.pairs is not None:
+            check_count("pairs", self.pairs, 0, MAX_PAIRS)
+        if self.replacement not in ("inactive", "cyclic", "max_norm"):
+            raise ValueError(
+                '`replacement` must be "inactive", "cyclic" or "max_norm", '
+                f"got {self.replacement!r}."
+            )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PaperMethod(Method):
+    """What `paper_method` returns."""
+
+    delta: float | None = None
+    L0: float = 1.0
+    backtrack: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pairs != 0:
+            raise ValueError(f"The paper's method learns no metric, got `pairs`={self.pairs}.")
+        if self.delta is not None and not 0 <= self.delta < math.inf:
+            raise ValueError(f"`delta` must be finite and not negative, got {self.delta}.")
+        if not 0 < self.L0 < math.inf:
+            raise ValueError(f"`L0` must be finite and positive, got {self.L0}.")
+
+
+def paper_method(
+    memory: int = 8,
+    replacement: Literal["cyclic", "max_norm"] = "max_norm",
+    delta: float | None = None,
+    L0: float = 1.0,
+    backtrack: bool = True,
+) -> Method:
+    """The method as Nesterov and Florea give it: (26), with the Frank-Wolfe loop (31).
+
+    Args:
+        memory: The size of the bundle, from 1 to 2048. With 1 this is the gradient method (5).
+        replacement: `"cyclic"` or `"max_norm"`, the two rules of the paper's Section 5.
+        delta: The tolerance (14) on the dual, in the units of f. F is then minimised to about
+            `delta`. `None` takes a fraction of each step's predicted decrease instead.
+        L0: The first value of L.
+        backtrack: `False` keeps L at `L0`, which is the method (21).
+    """
+    check_count("memory", memory, 1, MAX_CUTS)
+    if replacement not in ("cyclic", "max_norm"):
+        raise ValueError(f'`replacement` must be "cyclic" or "max_norm", got {replacement!r}.')
+    return PaperMethod(
+        cuts=memory,
+        pairs=0,
+        replacement=replacement,
+        delta=None if delta is None else float(delta),
+        L0=float(L0),
+        backtrack=bool(backtrack),
+    )
+
+
+class Memory(NamedTuple):
+    cuts: int
+    pairs: int
+
+
+def is_dear(size: int, cost: float | None) -> bool:
+    """Whether f takes long enough, beside a pass over x, to be worth the exact step with a prox.
+
+    `cost` is the multiplications in one value of f, or None if f is not known.
+    """
+    if size <= _TINY:
+        return True
+    return size <= _MEDIUM if cost is None else cost >= _DEAR * size
+
+
+def default_memory(size: int, itemsize: int, cost: float | None, *, has_prox: bool) -> Memory:
+    """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes."""
+    # A vertex of a kinked f takes n + 1 cuts, which is cheap only for small n.
+    vertex = size + 2 + min(size, 12)
+    cuts = vertex if size <= 128 else 32 if size <= 1024 else 8 if size < 50_000 else 3
+    work = _FREE_WORK + (_DEAR * min(size, _MEDIUM) if cost is None else cost / _WORK_PER_ENTRY)
+    pairs = min(max(4 * size, 16), work / size, _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
+    if has_prox and is_dear(size, cost):
+        pairs = min(pairs, _PROX_PAIRS)
+    return Memory(cuts, max(int(pairs), _LEAST_PAIRS if size >= 200_000 else 12))

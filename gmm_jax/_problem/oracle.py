@@ -1,0 +1,182 @@
+"""The user's f as the iteration sees it: traced once a call, with all that it reads as data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from gmm_jax._numerics import control, program, tree
+from gmm_jax._numerics.program import Program
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.inputs import Filtered, as_arguments, from_table
+from gmm_jax._problem.layout import Layout
+
+Oracle = Callable[[Vector], tuple[Array, Vector, Filtered]]
+
+# Forward derivatives are taken in this many directions at a time, which bounds their memory.
+_DIRECTIONS = 64
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def as_value(value: Any, source: str) -> Array:
+    """`value` as a real scalar."""
+    if isinstance(value, tuple | list | dict) or value is None:
+        raise TypeError(
+            f"{source} must be a real scalar, got a {type(value).__name__}. "
+            "If f returns (value, aux), pass has_aux=True to gmm_jax.solve."
+        )
+    value = value if isinstance(value, Array) else jnp.asarray(value)
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{source} must be a real scalar, got the shape {value.shape} and dtype {value.dtype}."
+        )
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+
+
+def _pair(result: Any, option: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(f"With {option}=True, `f` must return {form}.")
+    return result[0], result[1]
+
+
+def as_gradient(layout: Layout, gradient: Any) -> Vector:
+    """The direction of steepest ascent, from a gradient in the convention of `jax.grad`."""
+    try:
+        leaves = layout.structure.flatten_up_to(gradient)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The gradient must have the structure of x0: {error}") from None
+    for i in (i for block in layout.blocks for i in block):
+        if jnp.shape(leaves[i]) != layout.leaves[i].shape:
+            raise ValueError(
+                f"The gradient has the shape {jnp.shape(leaves[i])} where x0 has "
+                f"{layout.leaves[i].shape}."
+            )
+    return tree.each(jnp.conj, layout.pack(gradient))
+
+
+def _forward_gradient(value: Callable[[Vector], Array], x: Vector) -> Vector:
+    """One forward derivative for each real unknown."""
+    flat, unravel = ravel_pytree([(b.real, b.imag) if jnp.iscomplexobj(b) else (b,) for b in x])
+
+    def join(flat: Array) -> Vector:
+        return tuple(lax.complex(*parts) if parts[1:] else parts[0] for parts in unravel(flat))
+
+    def slope(i: Array) -> Array:
+        direction = jnp.zeros_like(flat).at[i].set(1)
+        return jax.jvp(lambda flat: value(join(flat)), (flat,), (direction,))[1]
+
+    return join(lax.map(slope, jnp.arange(flat.size), batch_size=_DIRECTIONS).astype(flat.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """An `Oracle` that is a pytree."""
+
+    # Of the blocks of x: the value, the gradient or None, and aux.
+    program: Program
+    # The user's `jax.debug_nans`, which the solver turns off for itself.
+    hunts_nans: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def gives_gradient(self) -> bool:
+        return bool(self.program.code.results.children()[1].num_leaves)
+
+    def value(self, x: Vector) -> Array:
+        return self.program(x)[0]
+
+    def __call__(self, x: Vector) -> tuple[Array, Vector, Filtered]:
+        def split(x: Vector) -> tuple[Array, Filtered]:
+            value, _, aux = self.program(x)
+            return value, aux
+
+        with jax.debug_nans(self.hunts_nans):
+            if self.gives_gradient:
+                return self.program(x)
+            try:
+                (value, aux), gradient = jax.value_and_grad(split, has_aux=True)(x)
+            except (ValueError, NotImplementedError) as error:
+                try:
+                    (value, aux), forward = split(x), _forward_gradient(self.value, x)
+                except (TypeError, ValueError, NotImplementedError):
+                    raise error from None
+                return value, forward, aux
+            return value, tree.each(jnp.conj, gradient), aux
+
+    def differentiable(self) -> "Objective":
+        """The same oracle, with a key that covers its higher derivatives too."""
+        return dataclasses.replace(self, program=self.program.differentiable())
+
+    def cacheable(self, x: Vector) -> "Objective":
+        """The same oracle, with a key that covers its gradient too."""
+        if not self.program.code.has_foreign_rules:
+            return self
+        return dataclasses.replace(self, program=program.trace(self, (x,)))
+
+
+def trace(
+    f: Callable[..., Any],
+    layout: Layout,
+    x: Vector,
+    args: tuple[Any, ...],
+    *,
+    has_aux: bool = False,
+    value_and_grad: bool = False,
+    keeps_ints: bool = False,
+) -> Objective:
+    """Trace `f(x, *args)` at points like `x`. Ints are traced too, unless it `keeps_ints`."""
+
+    def evaluate(x: Vector, args: Filtered) -> tuple[Array, Vector | None, Filtered]:
+        result, gradient = f(layout.unpack(x), *args.tree), None
+        if value_and_grad:
+            result, given = _pair(result, "value_and_grad", "(value, gradient)")
+            gradient = as_gradient(layout, given)
+        value, aux = _pair(result, "has_aux", "(value, aux)") if has_aux else (result, None)
+        return as_value(value, "The value of `f`"), gradient, Filtered(aux)
+
+    def attempt(args: tuple[Any, ...]) -> Objective:
+        traced = program.trace(evaluate, (x,), (Filtered(args),))
+        return Objective(traced, jax.config.jax_debug_nans)  # type: ignore[attr-defined]
+
+    try:
+        return attempt(args if keeps_ints else as_arguments(args))
+    except (TypeError, ValueError, IndexError) as error:
+        # f may use an int as a shape, or a table as a matrix.
+        leaves, arrays = jax.tree.leaves(args), jax.tree.map(from_table, args)
+        if any(type(a) is int or a is not b for a, b in zip(leaves, jax.tree.leaves(arrays))):
+            try:
+                return attempt(arrays)
+            except _NEEDS_VALUES as again:
+                raise _not_traceable() from again
+        if isinstance(error, _NEEDS_VALUES):
+            raise _not_traceable() from error
+        raise
+
+
+def _not_traceable() -> TypeError:
+    return TypeError(
+        "`f` must be written in JAX, which calls it with placeholders for x and for the arrays and "
+        "floats in `args`. It has passed one to NumPy, pandas or a Python `if`. Use jax.numpy and "
+        "jnp.where, and turn tables that f closes over into arrays. For a function in plain "
+        "NumPy, use gmm_jax.minimize."
+    )
+
+
+def trace_varying(
+    f: Callable[..., Any], layout: Layout, x: Vector, args: Any, others: Any, **options: bool
+) -> tuple[Objective, Vector]:
+    """`trace`, and x. Under `shard_map`, x differs between devices if anything else does."""
+    x = control.vary(x, control.varying_axes(Filtered((x, args, others))))
+    objective = trace(f, layout, x, args, **options)
+    if control.varying_axes(x) < (axes := control.varying_axes((x, objective))):
+        x = control.vary(x, axes)
+        objective = trace(f, layout, x, args, **options)
+    return objective, x

@@ -1,0 +1,157 @@
+"""Everything that stays fixed while the iteration runs, checked and in the solver's own terms."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmm_jax._numerics import tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem import composite, geometries
+from gmm_jax._problem.composite import Composite
+from gmm_jax._problem.geometries import Geometry
+from gmm_jax._problem.inputs import is_numeric
+from gmm_jax._problem.layout import Layout
+from gmm_jax._problem.method import Memory, Method, default_memory, is_dear
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    psi: Composite
+    geometry: Geometry
+    method: Method
+    cuts: int
+    pairs: int
+    exact_prox: bool  # whether every step solves its prox in the learned metric
+    tol: Array | None
+    target: Array | None
+    held: Vector | None  # true for each entry that must not move
+    # In a user's own loop the run goes on until rounding ends it, and a zero in the gradient may
+    # mean a frozen entry.
+    in_user_loop: bool
+    numbers: list[Any]  # in the user's prox and geometry
+
+    @property
+    def is_euclidean(self) -> bool:
+        return isinstance(self.geometry, geometries.Euclidean | geometries.Operator)
+
+    @property
+    def is_positive(self) -> bool:
+        return isinstance(self.geometry, geometries.Positive)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether a Euclidean step is linear in the gradient: no psi, and no domain to respect."""
+        return self.psi.is_zero and not self.is_positive
+
+    def checksum(self) -> Array:
+        """Changes if a number in psi or in the geometry does."""
+        total = jnp.uint32(0)
+        for number in self.numbers:
+            real = lax.stop_gradient(jnp.asarray(number).real.astype(self.layout.dtype))
+            words = lax.bitcast_convert_type(real, jnp.uint32).ravel()
+            places = 2 * jnp.arange(words.size, dtype=jnp.uint32) + 1
+            total = 31 * total + jnp.sum((words ^ (words >> 15)) * places, dtype=jnp.uint32)
+        return total
+
+    def keep(self, x: Vector, y: Vector) -> Vector:
+        """y, with the entries of x that are held."""
+        return y if self.held is None else tree.each(jnp.where, self.held, x, y)
+
+    def unheld(self, g: Vector) -> Vector:
+        """g, with zeros in the entries that are held."""
+        return self.keep(tree.each(jnp.zeros_like, g), g)
+
+    def prox(self, x: Vector, v: Vector, h: Vector) -> Vector:
+        """The Euclidean prox at v, for a step from x."""
+        return self.keep(x, self.geometry.prox(self.psi, x, v, h))
+
+    def enter(self, x: Vector) -> Vector:
+        """The point at which the iteration starts, given the user's."""
+        inside = self.keep(x, self.layout.round(self.geometry.enter(self.psi, x)))
+        # A projection would hide an infinity.
+        return tuple(jnp.where(jnp.isfinite(a), b, jnp.nan) for a, b in zip(x, inside))
+
+    def is_valid(self) -> Array:
+        valid = self.psi.is_valid() & self.geometry.is_valid(self.psi)
+        if self.held is not None:
+            valid &= tree.equal(self.held, composite.whole_groups(self.psi, self.held))
+        return valid if self.tol is None else valid & (self.tol >= 0)
+
+
+def _is_number(leaf: Any) -> bool:
+    return is_numeric(leaf) and not jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended)
+
+
+def check_options(geometry: Any, method: Any) -> None:
+    if geometry is not None and not isinstance(geometry, Geometry):
+        raise TypeError(
+            "`geometry` must be None or come from gmm_jax.geometry, as in "
+            f"gmm_jax.geometry.entropy(); got {geometry!r}."
+        )
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(
+            "`method` must be None, gmm_jax.Method(...) or gmm_jax.paper_method(...); "
+            f"got {method!r}."
+        )
+
+
+def _check_pair(psi: Composite, geometry: Geometry) -> None:
+    for term, _ in psi.parts:
+        if not geometry.supports(term):
+            kinds = (
+                geometries.Euclidean,
+                geometries.Entropy,
+                geometries.Burg,
+                geometries.Quartic,
+                geometries.Custom,
+            )
+            pairs = "".join(f"\n  geometry.{kind.name}: {kind.works_with}" for kind in kinds)
+            raise ValueError(
+                f"There is no step formula for prox.{term.name} in this geometry.{geometry.name}. "
+                f"These pairs work:{pairs}"
+            )
+
+
+def build(
+    x: Any,
+    prox: Any = None,
+    geometry: Geometry | None = None,
+    method: Method | None = None,
+    tol: Any = None,
+    target: Any = None,
+    *,
+    cost: float | None = None,
+    memory: Memory | None = None,
+    fixed: Any = None,
+    in_user_loop: bool = False,
+) -> Problem:
+    """The problem for points like `x`. `memory`, that of a stored state, replaces the default."""
+    check_options(geometry, method)
+    method = Method() if method is None else method
+    layout, psi = composite.bind(prox, x)
+    bound = (geometries.Euclidean() if geometry is None else geometry).bind(layout)
+    _check_pair(psi, bound)
+    if method.pairs and not bound.has_known_domain:
+        raise ValueError("geometry.custom takes no learned metric: leave `pairs` at None or 0.")
+    has_prox = not psi.is_zero or isinstance(bound, geometries.Positive)
+    real = not any(map(jnp.iscomplexobj, layout.variables))
+    has_faces = psi.has_faces and real and not isinstance(bound, geometries.Positive)
+    default = memory or default_memory(layout.size, layout.dtype.itemsize, cost, has_prox=has_prox)
+    return Problem(
+        layout=layout,
+        psi=psi,
+        geometry=bound,
+        method=method,
+        cuts=method.cuts or default.cuts,
+        pairs=default.pairs * bound.has_known_domain if method.pairs is None else method.pairs,
+        exact_prox=is_dear(layout.size, cost) or not has_faces,
+        tol=None if tol is None else jnp.asarray(tol, layout.dtype),
+        target=None if target is None else jnp.asarray(target, layout.dtype),
+        held=composite.held(fixed, x, layout),
+        in_user_loop=in_user_loop,
+        numbers=[leaf for leaf in jax.tree.leaves((prox, geometry, fixed)) if _is_number(leaf)],
+    )

@@ -1,0 +1,105 @@
+"""Sums of the norms of groups, which lie along an axis or share a label."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._numerics import tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.terms.base import (
+    Axis,
+    Term,
+    finite_and_not_negative,
+    group_sum,
+    over_budget,
+    per_group,
+    pytree,
+    shrink,
+    soft_threshold,
+    static,
+)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class GroupL1(Term):
+    weight: Any
+    axis: Axis = static()
+    name: str = static("group_l1")
+    l1: Any = None
+    labels: Any = None  # integers like each leaf, with -1 for an entry that is free
+
+    def _count(self) -> int:
+        """Of the labels, at most."""
+        return len(self.weight) if self.weight.ndim else self.labels.size
+
+    def coupled_sum(self, x: Vector) -> Vector:
+        if self.labels is None:
+            return group_sum(x, self.axis)
+
+        def of_block(block: Array) -> Array:
+            if block.shape != self.labels.shape:
+                raise ValueError(
+                    f"`labels` has the shape {self.labels.shape}, and x has {block.shape}"
+                )
+            block = block.astype(jnp.result_type(block, jnp.int32))
+            sums = jax.ops.segment_sum(block.ravel(), self.labels.ravel(), self._count())
+            return jnp.where(self.labels < 0, block, sums[jnp.maximum(self.labels, 0)])
+
+        return tree.each(of_block, x)
+
+    def _norms(self, x: Vector) -> Vector:
+        squares = self.coupled_sum(tuple((block * jnp.conj(block)).real for block in x))
+        return tuple(jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s))) for s in squares)
+
+    def _weights(self, block: Array) -> tuple[Array, Array]:
+        """Of the groups and of the entries, ready to broadcast."""
+        l1 = per_group(
+            jnp.zeros((), self.weight.dtype) if self.l1 is None else self.l1, block, None
+        )
+        if self.labels is None:
+            return per_group(self.weight, block, self.axis), l1
+        weight = self.weight[jnp.maximum(self.labels, 0)] if self.weight.ndim else self.weight
+        return jnp.where(self.labels < 0, 0, weight), jnp.where(self.labels < 0, 0, l1)
+
+    def _sparse(self, v: Vector, h: Vector) -> Vector:
+        return tree.each(lambda v, h: soft_threshold(v, self._weights(v)[1] * h), v, h)
+
+    def value(self, x: Vector) -> Array:
+        # Each entry pays an equal share of its group's norm.
+        def share(block: Array, norm: Array, count: Array) -> Array:
+            weight, l1 = self._weights(block)
+            return weight * norm / count + l1 * jnp.abs(block)
+
+        return tree.sum_all(
+            tree.each(share, x, self._norms(x), self.coupled_sum(tree.ones_like(x)))
+        )
+
+    def prox(self, v: Vector, h: Vector) -> Vector:
+        v, amounts = self._sparse(v, h), tuple(self._weights(block)[0] * block for block in h)
+        return tree.each(shrink, v, self._norms(v), amounts)
+
+    def restrict(self, h: Vector) -> Vector:
+        ones = tree.ones_like(h)
+        return tree.multiply(
+            ones, tree.divide(self.coupled_sum(ones), self.coupled_sum(tree.divide(ones, h)))
+        )
+
+    def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
+        def of_block(block: Array, norm: Array) -> Array:
+            weight, l1 = self._weights(block)
+            return over_budget(norm - weight, weight + l1, budget)
+
+        return tree.max_abs(tree.each(of_block, z, self._norms(self._sparse(z, tree.ones_like(z)))))
+
+    def requirements(self) -> dict[str, Any]:
+        conditions = finite_and_not_negative("weight", self.weight) | finite_and_not_negative(
+            "l1", self.l1
+        )
+        if self.labels is None:
+            return conditions
+        known = (self.labels >= -1) & (self.labels < self._count())
+        return conditions | {f"`labels` must lie between -1 and {self._count() - 1}": known}

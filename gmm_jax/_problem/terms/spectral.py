@@ -1,0 +1,85 @@
+"""The nuclear norm."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._numerics import tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.terms.base import (
+    Term,
+    finite_and_not_negative,
+    group_sum,
+    level,
+    over_budget,
+    per_group,
+    pytree,
+    static,
+)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class NuclearNorm(Term):
+    weight: Any
+    name: str = static("nuclear_norm")
+
+    def value(self, x: Vector) -> Array:
+        for block in x:
+            if block.ndim != 2:
+                raise ValueError(f"expected a matrix, got the shape {block.shape}")
+        singular_values = tuple(jnp.linalg.svd(block, compute_uv=False) for block in x)
+        return per_group(self.weight, x[0], None) * tree.sum_all(singular_values)
+
+    def prox(self, v: Vector, h: Vector) -> Vector:
+        return tree.each(lambda a, b: _shrink_spectrum(a, self.weight * jnp.max(b)), v, h)
+
+    def restrict(self, h: Vector) -> Vector:
+        return level(h, (0, 1))
+
+    def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
+        largest = tree.max_abs(tuple(jnp.linalg.svd(block, compute_uv=False) for block in z))
+        return over_budget(largest - self.weight, self.weight, budget)
+
+    def coupled_sum(self, x: Vector) -> Vector:
+        return group_sum(x, (0, 1))
+
+    def requirements(self) -> dict[str, Any]:
+        return finite_and_not_negative("weight", self.weight)
+
+
+@jax.custom_jvp
+def _shrink_spectrum(matrix: Array, amount: Array) -> Array:
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return tree.matmul(left * jnp.maximum(values - amount, 0)[None], right)
+
+
+@_shrink_spectrum.defjvp
+def _shrink_spectrum_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """By divided differences: the derivative of the SVD itself is NaN at repeated values."""
+    (matrix, amount), (change, amount_change) = primals, tangents
+    if matrix.shape[0] < matrix.shape[1]:
+        result, tangent = _shrink_spectrum_jvp((matrix.T, amount), (change.T, amount_change))
+        return result.T, tangent.T
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    kept = values > amount
+    shrunk = jnp.where(kept, values - amount, 0)
+
+    def ratio(a: Array, b: Array) -> Array:
+        return a / jnp.where(b == 0, 1, b)
+
+    differences = ratio(shrunk[:, None] - shrunk[None], values[:, None] - values[None])
+    symmetric = jnp.where(kept[:, None] & kept[None], 1, differences)
+    skew = ratio(shrunk[:, None] + shrunk[None], values[:, None] + values[None])
+    damping = ratio(shrunk, values)[None]
+    turned = tree.matmul(change, right.T)
+    core = tree.matmul(left.T, turned)
+    inner = symmetric * (core + core.T) / 2 + skew * (core - core.T) / 2 - core * damping
+    inner -= jnp.diag(kept.astype(values.dtype)) * amount_change
+    tangent = tree.matmul(tree.matmul(left, inner) + turned * damping, right)
+    return tree.matmul(left * shrunk[None], right), tangent

@@ -10,7 +10,18 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.report import Options
 
-NAMES = ("timing", "calls", "ablation", "scaling", "stochastic", "tables", "cutest")
+NAMES = (
+    "timing",
+    "calls",
+    "hard",
+    "endings",
+    "ablation",
+    "weight",
+    "scaling",
+    "stochastic",
+    "tables",
+    "cutest",
+)
 
 
 def main() -> None:

@@ -1,13 +1,13 @@
 """The unconstrained and bounded CUTEst problems of sif2jax, with every success checked outside."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 import gmm_jax
 from benchmarks import peers
@@ -15,6 +15,8 @@ from benchmarks.problems import SMOOTH, Problem
 from benchmarks.report import Options, Page
 
 BUDGET, MAX_SIZE, ACCURACY = 2000, 5000, 1e-6
+# About the square root of the rounding of float32.
+SINGLE_ACCURACY = 3e-4
 OURS, SCIPY, OPTAX = "gmm_jax", "SciPy L-BFGS-B", "optax.lbfgs"
 
 Trace = tuple[list[int], list[float]]
@@ -28,6 +30,7 @@ class Result:
     traces: dict[str, Trace]
     status: str
     faults: list[str]
+    single: tuple[str, bool]  # in float32: the status, and whether it is a false success
 
     def calls(self, solver: str) -> float:
         """To come within `ACCURACY` of the best decrease that any solver found."""
@@ -42,16 +45,16 @@ def load() -> Iterator[tuple[str, Problem]]:
 
     found = (*sif2jax.unconstrained_minimisation_problems, *sif2jax.bounded_minimisation_problems)
     for name, source in sorted({type(p).__name__: p for p in found}.items()):
-        x0, unravel = ravel_pytree(source.y0)
+        x0, shape = np.ravel(source.y0), np.shape(source.y0)
         if x0.size > MAX_SIZE:
             continue
         x0, bounds, prox = np.asarray(x0, float), getattr(source, "bounds", None), None
         if bounds is not None:
-            bounds = tuple(np.asarray(ravel_pytree(bound)[0], float) for bound in bounds)
+            bounds = tuple(np.asarray(bound, float).ravel() for bound in bounds)
             x0, prox = np.clip(x0, *bounds), gmm_jax.prox.box(*bounds)
 
-        def f(x: jax.Array, source: Any = source, unravel: Any = unravel) -> jax.Array:
-            return source.objective(unravel(x), source.args)
+        def f(x: jax.Array, source: Any = source, shape: Any = shape) -> jax.Array:
+            return source.objective(x.reshape(shape), source.args)
 
         yield name, Problem(f, x0, (), prox, bounds=bounds)
 
@@ -65,20 +68,39 @@ def run_peers(problem: Problem) -> dict[str, Trace]:
     return traces
 
 
-def find_faults(problem: Problem, sol: gmm_jax.Solution, start: float) -> list[str]:
-    """A success is false if x is not stationary and SciPy, started there, lowers F."""
-    x, (lower, upper) = np.asarray(sol.x), problem.bounds or (-np.inf, np.inf)
+def can_be_improved(problem: Problem, x: np.ndarray, accuracy: float) -> bool:
+    """Whether x is not stationary and SciPy, started there, lowers F."""
+    lower, upper = problem.bounds or (-np.inf, np.inf)
+    x = np.clip(x, lower, upper)
     value, gradient = jax.jit(jax.value_and_grad(problem.f))(x)
-    size = max(1, abs(float(value)))
+    if np.abs(np.clip(x - gradient, lower, upper) - x).max() <= accuracy:
+        return False
+    polished = peers.scipy_lbfgsb(dataclasses.replace(problem, x0=x), -np.inf, budget=500)
+    return bool(polished.values[-1] < value - accuracy * max(1, abs(float(value))))
+
+
+def find_faults(problem: Problem, sol: gmm_jax.Solution, start: float) -> list[str]:
+    x, (lower, upper) = np.asarray(sol.x), problem.bounds or (-np.inf, np.inf)
+    value = float(jax.jit(problem.f)(x))
     faults = {
         "NaN answer": np.isfinite(start) and not np.isfinite([sol.value, *x]).all(),
         "infeasible": np.any((x < lower) | (x > upper)),
-        "wrong value": abs(value - sol.value) > ACCURACY * size,
+        "wrong value": abs(value - sol.value) > ACCURACY * max(1, abs(value)),
+        "false success": sol.success and can_be_improved(problem, x, ACCURACY),
     }
-    if sol.success and np.abs(np.clip(x - gradient, lower, upper) - x).max() > ACCURACY:
-        polished = peers.scipy_lbfgsb(dataclasses.replace(problem, x0=x), -np.inf, budget=500)
-        faults["false success"] = polished.values[-1] < value - ACCURACY * size
     return [name for name, found in faults.items() if found]
+
+
+def run_in_float32(problem: Problem) -> tuple[str, bool]:
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # some problems ask for float64
+        try:
+            x0 = problem.x0.astype("float32")
+            sol = jax.device_get(gmm_jax.solve(problem.f, x0, prox=problem.prox, max_evals=BUDGET))
+        except (TypeError, ValueError, OverflowError):
+            return "f cannot be traced in float32", False
+    wrong = sol.success and can_be_improved(problem, sol.x.astype(float), SINGLE_ACCURACY)
+    return gmm_jax.Status(int(sol.status)).name, bool(wrong)
 
 
 def run_ours(name: str, problem: Problem, traces: dict[str, Trace]) -> Result:
@@ -98,6 +120,7 @@ def run_ours(name: str, problem: Problem, traces: dict[str, Trace]) -> Result:
         traces | {OURS: (calls.tolist(), values.tolist())},
         gmm_jax.Status(int(sol.status)).name,
         find_faults(bound, sol, start),
+        run_in_float32(bound),
     )
 
 
@@ -138,6 +161,13 @@ def write(options: Options, results: list[Result]) -> None:
         f"of L-BFGS-B from that point lower F by more than {ACCURACY:g} max(1, |F|). "
         f"Faults found: {'; '.join(faults) or 'none'}."
     )
+    page.table("How it ended in float32", "status", "problems")
+    for status, count in zip(*np.unique([r.single[0] for r in results], return_counts=True)):
+        page.row(status, count)
+    page.paragraph(
+        f"False successes in float32, by the same test in float64 at {SINGLE_ACCURACY:g}: "
+        f"{', '.join(result.name for result in results if result.single[1]) or 'none'}."
+    )
     missed = [result.name for result in results if result.calls(OURS) == np.inf]
     page.paragraph(f"Solved by a peer only: {', '.join(missed) or 'none'}.")
 
@@ -148,6 +178,6 @@ def main(options: Options) -> None:
     results = []
     for name, problem in problems:
         results.append(run_ours(name, problem, run_peers(problem)))
-        print(name, results[-1].status, *results[-1].faults, flush=True)
+        print(name, results[-1].status, *results[-1].faults, *results[-1].single, flush=True)
         jax.clear_caches()
     write(options, results)

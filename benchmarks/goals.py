@@ -1,4 +1,4 @@
-"""The value of F that every solver must reach on a problem."""
+"""The kinds of problem, and the value of F that every solver must reach on each."""
 
 import dataclasses
 import functools
@@ -7,74 +7,78 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 import gmm_jax
-from benchmarks import peers
+from benchmarks import held_out, kinks, peers, problems
 from benchmarks.problems import Problem, Suite
-from benchmarks.report import Options, seconds
+from benchmarks.report import Options
 
-ACCURACY, BREGMAN_ACCURACY = 1e-6, 1e-5
+
+class Kind(NamedTuple):
+    title: str
+    accuracy: float
+    tuned: Suite
+    held_out: Suite
+
+
+SMOOTH = Kind("Smooth", 1e-6, problems.SMOOTH, held_out.SMOOTH)
+COMPOSITE = Kind("L1, bounds and other terms", 1e-6, problems.COMPOSITE, held_out.COMPOSITE)
+BREGMAN = Kind("Bregman", 1e-5, problems.BREGMAN, held_out.BREGMAN)
+KINKED = Kind("Kinks", 1e-4, kinks.KINKED, kinks.HELD_OUT)
+
 METHOD = (
-    f"The goal is to reduce `F - F*` by {ACCURACY:g} ({BREGMAN_ACCURACY:g} on the Bregman "
-    "problems), in float64. F* is the lowest value that gmm_jax or, where it applies, L-BFGS-B "
-    "finds when run to its end."
+    f"The goal is to reduce `F - F*` by {SMOOTH.accuracy:g} in float64: by {BREGMAN.accuracy:g} on "
+    f"the Bregman problems and by {KINKED.accuracy:g} on kinks. F* is the lowest value that gmm_jax, "
+    "or L-BFGS-B where it applies, finds when run to its end."
 )
 # Beyond this size, running L-BFGS-B to its end takes minutes.
 _MAX_SIZE_FOR_SCIPY = 100_000
+_QUICK = ("softmax, wine", "L1 logistic, cancer", "KL regression, 1000 x 100", "hinge SVM, cancer")
 
 
-class Result(NamedTuple):
-    x: Array
-    value: Array
-    status: Array
-    num_evals: Array
+def solve(problem: Problem, **options: Any) -> gmm_jax.Solution:
+    given = {"args": problem.args, "prox": problem.prox, "geometry": problem.geometry}
+    return jax.device_get(gmm_jax.solve(problem.f, problem.x0, **(given | options)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
     problem: Problem
-    args: Any  # on the device
-    compiled: Callable[[float, int], Result]  # the default method, for a target and a budget
-    start: float
+    accuracy: float
+    default: gmm_jax.Solution  # with no options but `history`
     lowest: float
-    compile_seconds: float
+
+    @property
+    def start(self) -> float:
+        return float(self.default.history.value[0])
+
+    def level(self, accuracy: float) -> float:
+        return self.lowest + accuracy * (self.start - self.lowest)
 
     @property
     def target(self) -> float:
-        accuracy = ACCURACY if self.problem.geometry is None else BREGMAN_ACCURACY
-        return self.lowest + accuracy * (self.start - self.lowest)
+        return self.level(self.accuracy)
 
-    def run(self, budget: int = peers.BUDGET) -> Result:
-        return self.compiled(self.target, budget)
-
-    def solve(self, **options: Any) -> gmm_jax.Solution:
-        problem = self.problem
-        defaults = {"target": self.target, "prox": problem.prox, "geometry": problem.geometry}
-        return gmm_jax.solve(problem.f, problem.x0, args=self.args, **(defaults | options))
+    def calls_to(self, accuracy: float) -> tuple[int, bool]:
+        """Of the default run, and whether it got there."""
+        history = self.default.history
+        reached = history.value <= self.level(accuracy)
+        return int(
+            history.num_evals[reached.argmax()] if reached.any() else peers.BUDGET
+        ), reached.any()
 
 
 @functools.cache
-def _goal(build: Any) -> Goal:
+def _goal(build: Callable[[], Problem], accuracy: float) -> Goal:
     problem = build()
-    x0, args = jax.device_put((problem.x0, problem.args))
-
-    @jax.jit
-    def solve(x0: Array, args: Any, target: Array, budget: Array) -> Result:
-        options = {"prox": problem.prox, "geometry": problem.geometry}
-        sol = gmm_jax.solve(problem.f, x0, args=args, target=target, max_evals=budget, **options)
-        return Result(sol.x, sol.value, sol.status, sol.num_evals)
-
-    compiled = functools.partial(solve, x0, args)
-    compiling = seconds(lambda: compiled(-np.inf, 1))
-    start, lowest = (float(compiled(-np.inf, budget).value) for budget in (1, peers.BUDGET))
+    sol = dataclasses.replace(solve(problem, history=True), state=None)
+    lowest = float(sol.value)
     if problem.suits_lbfgsb and problem.x0.size <= _MAX_SIZE_FOR_SCIPY:
-        lowest = min(lowest, peers.scipy_lbfgsb(problem, -np.inf, 32, budget=2000).values[-1])
-    return Goal(problem, args, compiled, start, lowest, compiling)
+        lowest = np.fmin(lowest, peers.scipy_lbfgsb(problem, -np.inf, 32, budget=500).values[-1])
+    return Goal(problem, accuracy, sol, lowest)
 
 
-def goals(suite: Suite, options: Options) -> Iterator[tuple[str, Goal]]:
-    quick = ("softmax, wine", "L1 logistic, cancer", "KL regression, 1000 x 100")
+def goals(suite: Suite, accuracy: float, options: Options) -> Iterator[tuple[str, Goal]]:
     for name, build in suite.items():
-        if not options.quick or name in quick:
-            yield name, _goal(build)
+        if not options.quick or name in _QUICK:
+            yield name, _goal(build, accuracy)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 import optax
 import scipy.optimize
 from jax import Array, lax
+from scipy.linalg import blas
 
 from benchmarks.problems import Problem
 
@@ -25,6 +27,8 @@ BUDGET = 10_000
 _STUCK = 20
 # accbpg asserts that entries are positive.
 _FLOOR = 1e-100
+# Under a positive geometry, L-BFGS-B's lower bound is this fraction of the start.
+_INSIDE = 1e-12
 
 
 class Run(NamedTuple):
@@ -50,18 +54,24 @@ def penalty(problem: Problem, x: Any) -> float:
     )
 
 
-def scipy_lbfgsb(problem: Problem, target: float, memory: int = 10, budget: int = BUDGET) -> Run:
-    """On a jitted oracle. An L1 term is handled by splitting x into its two signs."""
+def _in_numpy(problem: Problem, target: float, budget: int, drive: Callable[..., Any]) -> Run:
+    """Run `drive(evaluate, start, bounds)` on a jitted oracle.
+
+    An L1 term is handled by splitting x into its two signs. A positive geometry becomes bounds,
+    and a simplex the bounded z of `x = z / sum(z)`.
+    """
     shape, size, weight = problem.x0.shape, problem.x0.size, problem.l1
     args, start = jax.device_put(problem.args), problem.x0.ravel()
-    bounds = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
-    if weight:
+    bounds, splits = problem.bounds and scipy.optimize.Bounds(*problem.bounds), bool(weight)
+    if problem.geometry is not None:
+        bounds, splits = scipy.optimize.Bounds(_INSIDE * start.min(), np.inf), False
+    if splits:
         start, bounds = np.maximum(np.r_[start, -start], 0), scipy.optimize.Bounds(0, np.inf)
 
     @jax.jit
     def oracle(z: Array, *args: Array) -> Array:
         def objective(z: Array) -> Array:
-            x = z[:size] - z[size:] if weight else z
+            x = z[:size] - z[size:] if splits else z / jnp.sum(z) if problem.on_simplex else z
             return problem.f(x.reshape(shape), *args) + (weight * jnp.sum(z) if weight else 0)
 
         value, gradient = jax.value_and_grad(objective)(z)
@@ -77,11 +87,9 @@ def scipy_lbfgsb(problem: Problem, target: float, memory: int = 10, budget: int 
                 raise _Stop
             return result[-1], result[:-1]
 
-        options = {"maxcor": memory, "maxfun": budget, "maxiter": budget, "ftol": 0, "gtol": 0}
-        with contextlib.suppress(_Stop):
-            scipy.optimize.minimize(
-                evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            )
+        with contextlib.suppress(_Stop), np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            drive(evaluate, start, bounds)
         return values
 
     began = time.perf_counter()
@@ -89,6 +97,63 @@ def scipy_lbfgsb(problem: Problem, target: float, memory: int = 10, budget: int 
     compiling = time.perf_counter() - began
     values = np.fmin.accumulate(minimise()).tolist()
     return Run(list(range(1, len(values) + 1)), values, values[-1] <= target, minimise, compiling)
+
+
+def best(*runs: Run) -> Run:
+    """The run that reaches the target soonest, or else gets lowest."""
+    return min(runs, key=lambda run: (0, run.calls[-1]) if run.reached else (1, run.values[-1]))
+
+
+def scipy_lbfgsb(problem: Problem, target: float, memory: int = 10, budget: int = BUDGET) -> Run:
+    options = {"maxcor": memory, "maxfun": budget, "maxiter": budget, "ftol": 0, "gtol": 0}
+
+    def drive(evaluate: Any, start: np.ndarray, bounds: Any) -> None:
+        scipy.optimize.minimize(
+            evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+
+    return _in_numpy(problem, target, budget, drive)
+
+
+def scipy_bfgs(problem: Problem, target: float, budget: int = BUDGET) -> Run:
+    def drive(evaluate: Any, start: np.ndarray, _: Any) -> None:
+        scipy.optimize.minimize(
+            evaluate, start, jac=True, method="BFGS", options={"gtol": 0, "maxiter": budget}
+        )
+
+    return _in_numpy(problem, target, budget, drive)
+
+
+def _bfgs(scaled: bool, evaluate: Any, x: np.ndarray, _: Any) -> None:
+    """Dense BFGS with the weak Wolfe search of Lewis and Overton, which also works on kinks."""
+    (value, gradient), inverse, first = evaluate(x), np.eye(x.size, order="F"), True
+    while (slope := gradient @ (direction := -blas.dsymv(1, inverse, gradient))) < 0:
+        short, long, t = 0.0, np.inf, min(1, 1 / np.linalg.norm(gradient)) if first else 1.0
+        for _ in range(50):
+            new_value, new_gradient = evaluate(x + t * direction)
+            if not new_value <= value + 1e-4 * t * slope:
+                long = t
+            elif new_gradient @ direction < 0.9 * slope:
+                short = t
+            else:
+                break
+            t = (short + long) / 2 if long < np.inf else 2 * t
+        else:
+            return
+        s, y = t * direction, new_gradient - gradient
+        if first and scaled:
+            inverse *= (s @ y) / (y @ y)
+        image = blas.dsymv(1, inverse, y)
+        other = ((1 + y @ image / (s @ y)) / 2 * s - image) / (s @ y)
+        inverse = blas.dsyr2(1, s, other, a=inverse, overwrite_a=True)
+        x, value, gradient, first = x + s, new_value, new_gradient, False
+
+
+def dense_bfgs(problem: Problem, target: float, budget: int = BUDGET) -> Run:
+    """The better of two starts: the identity, and the identity scaled by the first pair."""
+    return best(
+        *(_in_numpy(problem, target, budget, functools.partial(_bfgs, s)) for s in (False, True))
+    )
 
 
 class Iteration(NamedTuple):
@@ -113,11 +178,10 @@ def optax_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
     return Iteration(lambda x: (x, optimiser.init(x)), step)
 
 
-def optimistix_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+def from_optimistix(solver: Any, problem: Problem, f: Callable[[Array], Array]) -> Iteration:
     import equinox
-    import optimistix
 
-    solver, shape = optimistix.LBFGS(0.0, 0.0), jax.ShapeDtypeStruct((), problem.x0.dtype)
+    shape = jax.ShapeDtypeStruct((), problem.x0.dtype)
 
     def fn(x: Array, _: None) -> tuple[Array, None]:
         return f(x), None
@@ -133,6 +197,18 @@ def optimistix_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration
         return x, equinox.filter(state, equinox.is_array)
 
     return Iteration(lambda x: equinox.filter(init(x), equinox.is_array), step)
+
+
+def optimistix_lbfgs(problem: Problem, f: Callable[[Array], Array], memory: int = 10) -> Iteration:
+    import optimistix
+
+    return from_optimistix(optimistix.LBFGS(0.0, 0.0, history_length=memory), problem, f)
+
+
+def optimistix_bfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
+    import optimistix
+
+    return from_optimistix(optimistix.BFGS(0.0, 0.0), problem, f)
 
 
 def _from_jaxopt(solver: Any, *extra: Any) -> Iteration:
@@ -320,7 +396,7 @@ def abpg_gain(problem: Problem, target: float, budget: int = BUDGET) -> Run:
             accbpg.ABPG_gain(f, h, constant, problem.x0, 2, budget, restart=restart, **options)
         return Run(calls, values, values[-1] <= target, lambda: minimise(restart), 0.0)
 
-    return min(map(minimise, (False, True)), key=lambda run: (not run.reached, run.calls[-1]))
+    return best(*map(minimise, (False, True)))
 
 
 def skglm_solver(problem: Problem, target: float) -> Run:

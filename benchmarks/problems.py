@@ -27,11 +27,12 @@ class Problem:
     bounds: tuple[Any, Any] | None = None
     jaxopt_prox: tuple[str, float] | None = None  # for terms that L-BFGS-B cannot express
     accbpg: tuple[Any, Any, float] | None = None  # accbpg's own f, h and L
+    on_simplex: bool = False
     datafit: str | None = None  # skglm's name for f, where it has one
 
     @property
     def suits_lbfgsb(self) -> bool:
-        return self.geometry is None and self.jaxopt_prox is None
+        return self.jaxopt_prox is None
 
 
 @functools.cache
@@ -45,7 +46,7 @@ def table(name: str, standardised: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([features, np.ones(len(features))]), labels.astype(float)
 
 
-def _ridge(loss: Callable[..., Array], weight: float = 1e-3) -> Callable[..., Array]:
+def ridge(loss: Callable[..., Array], weight: float = 1e-3) -> Callable[..., Array]:
     return lambda x, *args: loss(x, *args) + weight / 2 * jnp.sum(x**2)
 
 
@@ -70,7 +71,7 @@ def _squared_hinge_loss(x: Array, features: Array, signs: Array) -> Array:
     return jnp.mean(jnp.maximum(1 - signs * (features @ x), 0) ** 2)
 
 
-def _correlated(rows: int, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def correlated(rows: int, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Features with correlation 0.9 between neighbours, and the scores of a sparse model."""
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(rows, size))
@@ -94,7 +95,7 @@ def log_sum_exp(size: int, mu: float, seed: int = 0) -> Problem:
     return Problem(f, x0 / np.linalg.norm(x0), (slopes, offsets))
 
 
-def _classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Problem:
+def classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Problem:
     features, labels = table(name, standardised)
     if loss is softmax_loss:
         one_hot = np.eye(int(labels.max()) + 1)[labels.astype(int)]
@@ -102,8 +103,8 @@ def _classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Pr
     return Problem(loss, np.zeros(features.shape[1]), (features, 2 * labels - 1))
 
 
-def _ridge_classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Problem:
-    return dataclasses.replace(_classifier(loss, name, standardised), f=_ridge(loss))
+def ridge_classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Problem:
+    return dataclasses.replace(classifier(loss, name, standardised), f=ridge(loss))
 
 
 def _regression(loss: Callable[..., Array], standardised: bool) -> Problem:
@@ -146,56 +147,26 @@ def denoising(size: int) -> Problem:
 
 
 def _wide_logistic(rows: int = 4000, size: int = 1000) -> Problem:
-    features, scores = _correlated(rows, size, 4)
-    return Problem(_ridge(logistic_loss), np.zeros(size), (features, np.sign(scores)))
+    features, scores = correlated(rows, size, 4)
+    return Problem(ridge(logistic_loss), np.zeros(size), (features, np.sign(scores)))
 
 
-def quantile_regression(seed: int = 0, rows: int = 500, size: int = 50) -> Problem:
-    rng = np.random.default_rng(seed)
-    features = rng.normal(size=(rows, size))
-    targets = features @ rng.normal(size=size) + rng.standard_t(3, rows)
-
-    def f(x: Array, features: Array, targets: Array) -> Array:
-        residuals = targets - features @ x
-        return jnp.mean(jnp.maximum(0.7 * residuals, -0.3 * residuals))
-
-    return Problem(f, np.zeros(size), (features, targets))
-
-
-def hinge_svm(standardised: bool = True, weight: float = 1e-2) -> Problem:
-    def loss(x: Array, features: Array, signs: Array) -> Array:
-        return jnp.mean(jnp.maximum(1 - signs * (features @ x), 0))
-
-    problem = _classifier(loss, "breast_cancer", standardised)
-    return dataclasses.replace(problem, f=_ridge(loss, weight))
-
-
-def max_of_affine(seed: int = 0, rows: int = 200, size: int = 30) -> Problem:
-    rng = np.random.default_rng(seed)
-    slopes, offsets = rng.normal(size=(rows, size)), rng.normal(size=rows)
-
-    def f(x: Array, slopes: Array, offsets: Array) -> Array:
-        return jnp.max(slopes @ x + offsets)
-
-    return Problem(f, np.zeros(size), (slopes, offsets))
-
-
-def _with_l1(problem: Problem, fraction: float, datafit: str | None = None) -> Problem:
+def with_l1(problem: Problem, fraction: float, datafit: str | None = None) -> Problem:
     """Add an L1 term whose weight is a fraction of the one that makes zero optimal."""
     weight = fraction * float(np.abs(jax.grad(problem.f)(problem.x0, *problem.args)).max())
     return dataclasses.replace(problem, prox=gmm_jax.prox.l1(weight), l1=weight, datafit=datafit)
 
 
-def _with_bounds(problem: Problem, lower: float, upper: float) -> Problem:
+def with_bounds(problem: Problem, lower: float, upper: float) -> Problem:
     return dataclasses.replace(problem, prox=gmm_jax.prox.box(lower, upper), bounds=(lower, upper))
 
 
-def _least_squares(rows: int, size: int, seed: int) -> Problem:
-    return Problem(squared_loss, np.zeros(size), _correlated(rows, size, seed))
+def least_squares(rows: int, size: int, seed: int) -> Problem:
+    return Problem(squared_loss, np.zeros(size), correlated(rows, size, seed))
 
 
 def _group_lasso(weight: float = 0.02) -> Problem:
-    problem = _classifier(softmax_loss, "digits", True)
+    problem = classifier(softmax_loss, "digits", True)
     prox = gmm_jax.prox.group_l1(weight)
     return dataclasses.replace(problem, prox=prox, jaxopt_prox=("group", weight))
 
@@ -204,7 +175,7 @@ def _nonnegative_digits() -> Problem:
     """Write the mean digit of one half of the data as a sum of 300 digits from the other."""
     pixels = table("digits", False)[0][:, :-1] / 16
     problem = Problem(squared_loss, np.zeros(300), (pixels[:300].T, pixels[1000:1010].mean(0)))
-    return _with_bounds(problem, 0.0, np.inf)
+    return with_bounds(problem, 0.0, np.inf)
 
 
 def _svm_dual() -> Problem:
@@ -216,7 +187,7 @@ def _svm_dual() -> Problem:
     def f(x: Array, kernel: Array) -> Array:
         return x @ (kernel @ x) / 2 - jnp.sum(x)
 
-    return _with_bounds(Problem(f, np.zeros(len(signs)), (kernel,)), 0.0, 10.0)
+    return with_bounds(Problem(f, np.zeros(len(signs)), (kernel,)), 0.0, 10.0)
 
 
 def _matrix_completion(weight: float = 0.5) -> Problem:
@@ -244,13 +215,13 @@ def _deblurring(side: int = 64) -> Problem:
         return jnp.sum((blur(x) - seen) ** 2) / 2 + 1e-3 / 2 * jnp.sum(x**2)
 
     seen = np.asarray(blur(image)) + 0.01 * np.random.default_rng(6).normal(size=image.shape)
-    return _with_bounds(Problem(f, np.zeros(image.shape), (seen,)), 0.0, np.inf)
+    return with_bounds(Problem(f, np.zeros(image.shape), (seen,)), 0.0, np.inf)
 
 
-def _poisson_inverse(rows: int, size: int, noise: float, weight: float) -> Problem:
+def poisson_inverse(rows: int, size: int, noise: float, weight: float, seed: int = 1) -> Problem:
     import accbpg
 
-    smooth, kernel, constant, x0 = accbpg.Poisson_regrL1(rows, size, noise, weight, randseed=1)
+    smooth, kernel, constant, x0 = accbpg.Poisson_regrL1(rows, size, noise, weight, randseed=seed)
 
     def f(x: Array, matrix: Array, counts: Array) -> Array:
         mean = matrix @ x
@@ -276,7 +247,7 @@ def _kl_regression(rows: int, size: int) -> Problem:
     )
 
 
-def _optimal_design(dimension: int, size: int) -> Problem:
+def optimal_design(dimension: int, size: int) -> Problem:
     import accbpg
 
     smooth, kernel, constant, x0 = accbpg.D_opt_design(dimension, size, randseed=10)
@@ -285,7 +256,9 @@ def _optimal_design(dimension: int, size: int) -> Problem:
         return -2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky((points * x) @ points.T))))
 
     prox, geometry = gmm_jax.prox.simplex(), gmm_jax.geometry.burg()
-    return Problem(f, x0, (smooth.H,), prox, geometry, accbpg=(smooth, kernel, constant))
+    return Problem(
+        f, x0, (smooth.H,), prox, geometry, accbpg=(smooth, kernel, constant), on_simplex=True
+    )
 
 
 Suite = dict[str, Callable[[], Problem]]
@@ -295,26 +268,20 @@ SMOOTH: Suite = {
     "log-sum-exp, n=100, mu=0.01": lambda: log_sum_exp(100, 0.01),
     "log-sum-exp, n=250, mu=0.05": lambda: log_sum_exp(250, 0.05),
     "log-sum-exp, n=500, mu=0.05": lambda: log_sum_exp(500, 0.05),
-    "logistic, cancer, raw": lambda: _ridge_classifier(logistic_loss, "breast_cancer", False),
-    "logistic, cancer": lambda: _ridge_classifier(logistic_loss, "breast_cancer", True),
-    "softmax, digits, raw": lambda: _ridge_classifier(softmax_loss, "digits", False),
-    "softmax, digits": lambda: _ridge_classifier(softmax_loss, "digits", True),
-    "softmax, wine, raw": lambda: _ridge_classifier(softmax_loss, "wine", False),
-    "softmax, wine": lambda: _ridge_classifier(softmax_loss, "wine", True),
-    "squared hinge, cancer, raw": lambda: _ridge_classifier(
+    "logistic, cancer, raw": lambda: ridge_classifier(logistic_loss, "breast_cancer", False),
+    "logistic, cancer": lambda: ridge_classifier(logistic_loss, "breast_cancer", True),
+    "softmax, digits, raw": lambda: ridge_classifier(softmax_loss, "digits", False),
+    "softmax, digits": lambda: ridge_classifier(softmax_loss, "digits", True),
+    "softmax, wine, raw": lambda: ridge_classifier(softmax_loss, "wine", False),
+    "softmax, wine": lambda: ridge_classifier(softmax_loss, "wine", True),
+    "squared hinge, cancer, raw": lambda: ridge_classifier(
         _squared_hinge_loss, "breast_cancer", False
     ),
-    "squared hinge, cancer": lambda: _ridge_classifier(_squared_hinge_loss, "breast_cancer", True),
+    "squared hinge, cancer": lambda: ridge_classifier(_squared_hinge_loss, "breast_cancer", True),
     "Poisson, diabetes": lambda: _regression(poisson_loss, True),
     "smoothed L1, diabetes": lambda: _regression(_smoothed_l1_loss, True),
     "transport dual": _transport_dual,
     "rotated quadratic": _rotated_quadratic,
-}
-
-KINKED: Suite = {
-    "quantile regression, 500 x 50": quantile_regression,
-    "hinge SVM, cancer": hinge_svm,
-    "maximum of 200 affine functions, n=30": max_of_affine,
 }
 
 # These add costly oracles and large n to the timings.
@@ -325,13 +292,13 @@ LARGE: Suite = {
 }
 
 COMPOSITE: Suite = {
-    "lasso, diabetes, raw": lambda: _with_l1(_regression(squared_loss, False), 1e-5, "Quadratic"),
-    "lasso, 300 x 1000": lambda: _with_l1(_least_squares(300, 1000, 7), 0.01, "Quadratic"),
-    "L1 logistic, cancer": lambda: _with_l1(
-        _classifier(logistic_loss, "breast_cancer", True), 0.003, "Logistic"
+    "lasso, diabetes, raw": lambda: with_l1(_regression(squared_loss, False), 1e-5, "Quadratic"),
+    "lasso, 300 x 1000": lambda: with_l1(least_squares(300, 1000, 7), 0.01, "Quadratic"),
+    "L1 logistic, cancer": lambda: with_l1(
+        classifier(logistic_loss, "breast_cancer", True), 0.003, "Logistic"
     ),
-    "L1 softmax, digits": lambda: _with_l1(_classifier(softmax_loss, "digits", True), 0.01),
-    "L1 Poisson, diabetes": lambda: _with_l1(_regression(poisson_loss, True), 0.001),
+    "L1 softmax, digits": lambda: with_l1(classifier(softmax_loss, "digits", True), 0.01),
+    "L1 Poisson, diabetes": lambda: with_l1(_regression(poisson_loss, True), 0.001),
     "group lasso, digits": _group_lasso,
     "non-negative least squares, digits": _nonnegative_digits,
     "SVM dual, cancer": _svm_dual,
@@ -340,10 +307,10 @@ COMPOSITE: Suite = {
 }
 
 BREGMAN: Suite = {
-    "Poisson inverse, 200 x 100": lambda: _poisson_inverse(200, 100, 1e-4, 0.0),
-    "Poisson inverse with L1, 100 x 1000": lambda: _poisson_inverse(100, 1000, 1e-3, 1e-3),
+    "Poisson inverse, 200 x 100": lambda: poisson_inverse(200, 100, 1e-4, 0.0),
+    "Poisson inverse with L1, 100 x 1000": lambda: poisson_inverse(100, 1000, 1e-3, 1e-3),
     "KL regression, 1000 x 100": lambda: _kl_regression(1000, 100),
     "KL regression, 100 x 1000": lambda: _kl_regression(100, 1000),
-    "D-optimal design, 30 x 200": lambda: _optimal_design(30, 200),
-    "D-optimal design, 80 x 200": lambda: _optimal_design(80, 200),
+    "D-optimal design, 30 x 200": lambda: optimal_design(30, 200),
+    "D-optimal design, 80 x 200": lambda: optimal_design(80, 200),
 }

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import platform
+import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -27,6 +28,17 @@ def device() -> str:
         models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
         name = f"{models[0] if models else platform.machine()} CPU, {os.cpu_count()} cores"
     return f"{name}; JAX {jax.__version__}, Python {platform.python_version()}"
+
+
+def commit() -> str:
+    found = subprocess.run(
+        ["git", "rev-parse", "--short", "HEAD"],
+        capture_output=True,
+        text=True,
+        cwd=Path(__file__).parent,
+        check=False,
+    )
+    return found.stdout.strip() or "unknown"
 
 
 def geometric_mean(values: Iterable[float]) -> float:
@@ -57,7 +69,9 @@ class Page:
         options.output.mkdir(parents=True, exist_ok=True)
         self._path = options.output / f"{name}.md"
         self._path.write_text("")
-        self.write(f"# {title}\n\nWritten by `python -m benchmarks {name}` on: {device()}.")
+        self.write(
+            f"# {title}\n\nWritten by `python -m benchmarks {name}` at commit {commit()} on: {device()}."
+        )
 
     def write(self, text: str) -> None:
         print(text, flush=True)

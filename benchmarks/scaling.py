@@ -1,7 +1,6 @@
-"""Batches, compilation, the cost of an iteration, and growth with n."""
+"""Batches, the cost of an iteration, and growth with n."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +10,10 @@ from jax import Array, lax
 
 import gmm_jax
 from benchmarks import peers, problems
-from benchmarks.goals import ACCURACY
 from benchmarks.problems import Problem, logistic_loss
-from benchmarks.report import Options, Page, seconds, warm_seconds
+from benchmarks.report import Options, Page, warm_seconds
 
-_MAX_PEER_ITERATIONS = 2000
+_MAX_PEER_ITERATIONS, ACCURACY = 2000, 1e-6
 
 
 def _ridge_logistic(x: Array, features: Array, signs: Array) -> Array:
@@ -68,27 +66,6 @@ def batch(page: Page, count: int) -> None:
         page.row(name, np.sum(values <= targets), f"{taken:.3f}", f"{taken / times[0]:.2f}")
 
 
-def first_call(page: Page, leaves: list[int]) -> None:
-    page.table("The first call, in seconds", "leaves of x", "gmm_jax", "optax.lbfgs loop", "ratio")
-    for count in leaves:
-        x0 = [np.zeros((i % 5 + 2, 4)) for i in range(count)]
-
-        def f(x: list[Array]) -> Array:
-            return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in x)
-
-        def loop(x: Any) -> Any:
-            iteration = peers.optax_lbfgs(Problem(f, np.zeros(()), ()), f)
-            return lax.fori_loop(0, 20, lambda _, c: iteration.step(c), iteration.init(x))[0]
-
-        def cold(run: Callable[[Any], Any], x0: Any = x0) -> float:
-            jax.clear_caches()
-            return seconds(lambda: run(x0))
-
-        runs = (functools.partial(gmm_jax.solve, f), jax.jit(loop))
-        ours, theirs = np.min([[cold(run) for run in runs] for _ in range(2)], axis=0)
-        page.row(count, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}")
-
-
 def iteration_cost(page: Page, size: int, calls: int = 200) -> None:
     problem = problems.log_sum_exp(size, 0.05)
     args = jax.device_put(problem.args)
@@ -135,9 +112,8 @@ def growth(page: Page, sizes: list[int], calls: int = 15) -> None:
 
 
 def main(options: Options) -> None:
-    page = Page(options, "scaling", "Batches, compilation and size")
+    page = Page(options, "scaling", "Batches and size")
     page.paragraph(f"In float64. The batch runs until `F - F*` has fallen by {ACCURACY:g}.")
     batch(page, 4 if options.quick else 1000)
-    first_call(page, [1] if options.quick else [1, 50])
     iteration_cost(page, *((10, 5) if options.quick else (500,)))
     growth(page, [1000] if options.quick else [10**5, 10**6, 10**7])

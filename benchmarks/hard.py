@@ -1,0 +1,89 @@
+"""Runs to the end on large kinked problems and in float32, and small networks on a budget."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+import gmm_jax
+from benchmarks import goals, kinks, networks, peers
+from benchmarks.goals import Goal
+from benchmarks.report import Options, Page
+
+# A run is at the known value within this, times its size or 1.
+_ACCURACY = 1e-4
+_NETWORK_CALLS = 2000
+
+
+def _status(sol: gmm_jax.Solution) -> str:
+    return gmm_jax.Status(int(sol.status)).name
+
+
+def haarala(page: Page, sizes: list[int], count: int) -> None:
+    title = "Haarala's problems: the status, the calls, and the error over max(1, |F*|)"
+    page.table(title, "problem", *(f"n = {size}" for size in sizes))
+    sets, solved = [kinks.haarala(size) for size in sizes], []
+    for name in list(sets[0])[:count]:
+        runs = [(goals.solve(found[name][0]), found[name][1]) for found in sets]
+        errors = [(float(sol.value) - least) / max(1, abs(least)) for sol, least in runs]
+        solved.append([sol.success and e <= _ACCURACY for (sol, _), e in zip(runs, errors)])
+        page.row(
+            name, *(f"{_status(s)}, {s.num_evals}, {e:.0e}" for (s, _), e in zip(runs, errors))
+        )
+    page.row(f"**`CONVERGED` within {_ACCURACY:g}**", *(f"**{k}**" for k in np.sum(solved, 0)))
+
+
+def _in_float32(goal: Goal) -> str:
+    problem = goal.problem
+    with jax.enable_x64(False):
+        x0, args = jax.tree.map(lambda a: np.asarray(a, "float32"), (problem.x0, problem.args))
+        sol = goals.solve(dataclasses.replace(problem, x0=x0, args=args))
+    x = np.asarray(sol.x, float)
+    value = float(problem.f(x, *problem.args)) + peers.penalty(problem, x)
+    return f"{_status(sol)}, {sol.num_evals}, {abs(value - goal.lowest) / (goal.start - goal.lowest):.0e}"
+
+
+def to_the_end(page: Page, options: Options) -> None:
+    title = "With no options: the status and the calls, and in float32 the share of `F - F*` left"
+    page.table(title, "problem", "float64", "float32")
+    for kind in (goals.SMOOTH, goals.COMPOSITE, goals.BREGMAN, goals.KINKED)[
+        : 1 if options.quick else 4
+    ]:
+        suite = kind.tuned | kind.held_out | (kinks.WITH_PROX if kind is goals.KINKED else {})
+        for name, goal in goals.goals(suite, kind.accuracy, options):
+            page.row(name, f"{_status(goal.default)}, {goal.default.num_evals}", _in_float32(goal))
+
+
+def _self_scaled(problem: Any, f: Any) -> peers.Iteration:
+    import ssbroyden_optimistix
+
+    return peers.from_optimistix(ssbroyden_optimistix.SSBFGS(0.0, 0.0), problem, f)
+
+
+def small_networks(page: Page, calls: int, suite: Any) -> None:
+    columns = ("gmm_jax", "dense BFGS", "self-scaled BFGS", "L-BFGS-B")
+    page.table(f"Physics-informed networks: the loss after {calls} calls", "network", *columns)
+    for name, build in suite.items():
+        problem = build()
+        runs = (
+            peers.dense_bfgs(problem, -np.inf, calls),
+            peers.in_jax(_self_scaled, problem, -1.0, count=False, budget=calls),
+            peers.scipy_lbfgsb(problem, -np.inf, budget=calls),
+        )
+        losses = [goals.solve(problem, max_evals=calls).value, *(np.nanmin(r.values) for r in runs)]
+        page.row(name + " (held out)" * (name in networks.HELD_OUT), *(f"{v:.1e}" for v in losses))
+
+
+def main(options: Options) -> None:
+    page = Page(options, "hard", "Large kinks, float32 and networks")
+    page.paragraph(
+        "Default options. The first five of Haarala's problems are convex. The others may have "
+        "local minima above the known value. Self-scaled BFGS is `ssbroyden-optimistix`."
+    )
+    if options.quick:
+        haarala(page, [50], 1)
+    else:
+        haarala(page, [50, 200, 1000], 10)
+        small_networks(page, _NETWORK_CALLS, networks.NETWORKS | networks.HELD_OUT)
+    to_the_end(page, options)

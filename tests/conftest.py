@@ -1,8 +1,9 @@
+import importlib
 import os
 from importlib.metadata import version
 
 # Compilation is most of the time that these small problems take.
-_FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
+_FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
@@ -15,13 +16,30 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+if not hasattr(jax, "enable_x64"):  # its home before JAX 0.8
+    jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64
 
 
-@pytest.fixture(autouse=True)
-def _one_device(request, monkeypatch):
-    """The process has four devices for the sake of one file. The rest run as on a laptop."""
-    if request.path.name != "test_devices.py":
-        monkeypatch.setattr(jax, "device_count", lambda: 1)
+@pytest.fixture
+def default_modes():
+    """For code that is not ours to hold to the strict modes, such as a client library's."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that XLA compiles."""
+    _COMPILED.clear()
+    return _COMPILED
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _COMPILED.append(1) if "backend_compile" in event else None
+)
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -49,7 +67,7 @@ def _in_float32(item):
 
 def pytest_collection_modifyitems(items):
     # The longest files go first, so that parallel workers finish together.
-    longest = ["test_hard_inputs.py", "test_composite.py", "test_solve.py"]
+    longest = ["test_hard_inputs.py", "test_composite.py", "test_solve.py", "test_examples.py"]
     items.sort(key=lambda item: (item.path.name not in longest, item.path, _in_float32(item)))
 
 

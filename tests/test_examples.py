@@ -8,9 +8,12 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, Ridge
 
 from docs import write_api
+
+# The examples are written for JAX's default modes, as are the libraries that they use.
+pytestmark = pytest.mark.usefixtures("default_modes")
 
 ROOT = Path(__file__).parent.parent
 
@@ -28,6 +31,17 @@ def batch_is_right(sol, counts, features, targets, **_):
     return sol.success.all() and np.allclose(sol.x, expected, atol=0.5)
 
 
+def statsmodels_agrees(model, result, errors, **_):
+    fit = model.fit(disp=False)
+    return np.allclose(result.x, fit.params, rtol=1e-7) and np.allclose(errors, fit.bse, rtol=1e-3)
+
+
+def posterior_mode_is_right(sol, run, features, targets, **_):
+    expected = Ridge((55 / 300) ** 2).fit(features, targets).coef_  # the features are centred
+    found = (sol.x["weights"], run.params["weights_auto_loc"])
+    return sol.success and all(np.allclose(weights, expected, atol=1) for weights in found)
+
+
 CHECKS = {
     "fit": lambda sol, **_: sol.success and sol.aux > 0.95,
     "training_loop": lambda loss, weights, rough_loss, **_: (
@@ -40,6 +54,14 @@ CHECKS = {
         sol.success and sol.x.min() > 0 and errors[1] < 0.9 * errors[0]
     ),
     "optimal_design": lambda sol, variances, **_: sol.success and variances.max() < 13.05,
+    "statsmodels_fit": statsmodels_agrees,
+    "numpyro_map": posterior_mode_is_right,
+    "batch_norm": lambda sol, state, params, loss_of_params, **_: (
+        sol.success
+        and np.array_equal(sol.x["layers"][0]["mean"][...], state["layers"][0]["mean"][...])
+        and abs(loss_of_params(params) - sol.value) < 1e-5
+    ),
+    "ode_fit": lambda sol, truth, **_: sol.success and np.allclose(np.exp(sol.x), truth, rtol=2e-3),
 }
 
 

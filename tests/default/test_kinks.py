@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
-from benchmarks import problems
+from benchmarks import kinks
 
 
 def quantile_optimum(features, targets):
@@ -39,21 +39,21 @@ def check(problem, f, optimum, **options):
 
 
 def test_quantile_regression(dtype):
-    cases = [problems.quantile_regression(seed) for seed in range(3)]
+    cases = [kinks.quantile_regression(seed) for seed in range(3)]
     for problem in cases:
         check(problem, cases[0].f, quantile_optimum(*problem.args))
 
 
 @pytest.mark.parametrize("bounds", [(None, None), (-0.05, 0.1)])
 def test_maximum_of_affine_functions(dtype, bounds):
-    cases = [problems.max_of_affine(seed) for seed in range(3)]
+    cases = [kinks.max_of_affine(seed) for seed in range(3)]
     for problem in cases:
         optimum = affine_optimum(*problem.args, bounds)
         check(problem, cases[0].f, optimum, prox=gmm_jax.prox.box(*bounds))
 
 
 def test_hinge_loss(dtype):
-    problem = problems.hinge_svm(weight=1e-2)
+    problem = kinks.hinge_svm(weight=1e-2)
     margins = problem.args[1][:, None] * problem.args[0]
 
     def dual(a):
@@ -77,9 +77,23 @@ def test_a_start_on_a_kink_that_is_not_the_minimiser(dtype):
 
 
 def test_too_few_cuts_never_claim_a_false_success(dtype):
-    problem = problems.max_of_affine()
+    problem = kinks.max_of_affine()
     optimum = affine_optimum(*problem.args)
     for cuts in (1, 4):
         method = gmm_jax.Method(cuts=cuts)
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
         assert not sol.success or sol.value - optimum < 1e-5
+
+
+@pytest.mark.parametrize("name", list(kinks.haarala(50))[:5] + ["Brown 2", "chained crescent I"])
+def test_haarala(name):
+    problem, least = kinks.haarala(200)[name]
+    sol = gmm_jax.solve(problem.f, problem.x0)
+    assert sol.success and abs(sol.value - least) <= 1e-5 * max(1, abs(least))
+
+
+def test_the_dual_of_an_assignment_has_the_value_of_its_primal():
+    problem = kinks.assignment_dual(200)
+    sol, (costs,) = gmm_jax.solve(problem.f, problem.x0, args=problem.args), problem.args
+    assert sol.success and sol.num_evals < 1000
+    assert -sol.value == pytest.approx(costs[scipy.optimize.linear_sum_assignment(costs)].sum())

@@ -150,18 +150,16 @@ def test_init_and_step_are_the_same_iteration():
 
 
 @pytest.mark.quick
-def test_new_data_weights_and_options_compile_nothing():
-    traces = []
-
+def test_new_data_weights_and_options_compile_nothing(compilations):
     def f(x, centre, power):
-        traces.append(1)
         return power * jnp.sum((x - centre) ** 2) / 2
 
     for i, weight in enumerate([1, *np.linspace(0.1, 2, 14)]):
         centre, term = np.full(3, 1.0 + i), prox.l1(weight, upper=50 + i)
         sol = gmm_jax.solve(f, np.zeros(3), args=(centre, i + 1), prox=term, max_evals=99 + i)
         np.testing.assert_allclose(sol.x, centre - weight / (i + 1), atol=1e-8)
-    assert len(traces) == 1
+        assert bool(compilations) == (i == 0)
+        compilations.clear()
 
 
 def test_a_rebound_variable_is_not_stale():

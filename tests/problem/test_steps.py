@@ -7,7 +7,9 @@ import optax
 import pytest
 from scipy.special import rel_entr
 
-from gmm_jax import _problem, geometry, prox
+from gmm_jax import geometry, prox
+from gmm_jax._numerics.control import own_rules
+from gmm_jax._problem.problem import build
 
 SHAPE = (4, 3)
 WEIGHTS = np.linspace(0.1, 1, 4)
@@ -90,8 +92,9 @@ def test_the_step_minimises_its_model(space, name):
     (term, psi, contains), (chosen, beta, _) = TERMS[name], GEOMETRIES[space]
 
     @jax.jit
+    @own_rules()
     def step(x, g, t):
-        problem = _problem.build(x, term, chosen, None)
+        problem = build(x, term, chosen, None)
         start = problem.enter((x,))
         (y,) = problem.geometry.step(problem.psi, start, (g,), t)
         return start[0], y, problem.psi.value((y,))

@@ -19,7 +19,7 @@ def first_update(opt, value=2.0):
 def test_the_first_step_is_adams_or_stops_at_the_bound():
     np.testing.assert_allclose(first_update(gmm_jax.stochastic_gmm(0.1))[0], [-0.1, 0.1])
     updates, _ = first_update(gmm_jax.stochastic_gmm(100.0, lower_bound=1.0))
-    np.testing.assert_allclose(2 + updates @ np.array([1, -3]), 1, rtol=1e-6)
+    np.testing.assert_allclose(2 + updates @ np.array([1.0, -3]), 1, rtol=1e-6)
     assert np.all(first_update(gmm_jax.stochastic_gmm(lower_bound=5.0))[0] == 0)
     unbounded = gmm_jax.stochastic_gmm(0.1, lower_bound=-np.inf)
     np.testing.assert_allclose(first_update(unbounded)[0], [-0.1, 0.1])
@@ -44,7 +44,7 @@ def test_a_bad_batch_is_skipped():
 
 
 @pytest.mark.parametrize("model", stochastic.MODELS)
-def test_the_defaults_match_a_tuned_adam(model):
+def test_the_defaults_match_a_tuned_adam(model, default_modes):
     with jax.enable_x64(False):
         excess = stochastic.excess_losses(model, (3e-3, 1e-2, 1.0), seeds=1, steps=1500)
     assert excess["stochastic_gmm"][2] <= 2 * excess["adam"].min()

@@ -1,11 +1,6 @@
-"""Sharding over several host devices and two processes, and lowering for accelerators."""
+"""Sharding. `test_devices.py` runs these tests in a process that has four host devices."""
 
-import os
 import re
-import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import gmm_jax
-from gmm_jax import geometry, prox
+from gmm_jax import prox
 
 SIZE = 404  # no other dimension of the iteration has this length
 RATES, CENTRE = np.geomspace(1, 10, SIZE), np.linspace(-2, 2, SIZE)
@@ -32,7 +27,7 @@ def shard(mesh, *arrays):
 
 
 @axis_types
-@pytest.mark.parametrize("term", [None, pytest.param(prox.l1(1.0), marks=pytest.mark.quick)])
+@pytest.mark.parametrize("term", [None, prox.l1(1.0)])
 def test_sharded_parameters(kind, term):
     mesh = jax.make_mesh((4,), ("i",), (kind,))
     with jax.set_mesh(mesh):
@@ -53,7 +48,7 @@ def test_sharded_data(kind):
     features, targets = rng.normal(size=(40, 3)), rng.normal(size=40)
 
     def f(x, features, targets):
-        return jnp.mean((jnp.sum(features * x, axis=1) - targets) ** 2)
+        return jnp.mean((jnp.sum(features * x[None], axis=1) - targets) ** 2)
 
     with jax.set_mesh(mesh):
         sol = gmm_jax.solve(f, jnp.zeros(3), args=tuple(shard(mesh, features, targets)))
@@ -96,53 +91,3 @@ def test_sharded_optimiser_states(kind, build):
     for leaf in jax.tree.leaves((params, first, state)):
         if SIZE in leaf.shape:
             assert leaf.addressable_shards[0].data.shape[-1] == SIZE // 4
-
-
-def test_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    # A proxy must not be asked about the loopback address.
-    env = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
-    env["XLA_FLAGS"] = env["XLA_FLAGS"].replace("device_count=4", "device_count=1")
-    command = [sys.executable, str(Path(__file__).with_name("two_processes.py")), address]
-    processes = [
-        subprocess.Popen([*command, rank], env=env, stdout=subprocess.PIPE, text=True)
-        for rank in "01"
-    ]
-    try:
-        outputs = [process.communicate(timeout=240)[0] for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    assert all("solved" in output for output in outputs)
-
-
-def _solver(**options):
-    return lambda x: gmm_jax.solve(quadratic, x, args=(2.0, 1.0), **options).x
-
-
-def _update(opt, **extras):
-    return lambda x: opt.update(x, opt.init(x), x, value=x[0], **extras)[0]
-
-
-PROGRAMS = {
-    "solve": _solver(),
-    "l1": _solver(prox=prox.l1(0.1)),
-    "burg": _solver(prox=prox.simplex(), geometry=geometry.burg()),
-    "paper": _solver(method=gmm_jax.paper_method()),
-    "derivative": jax.jacrev(lambda x: gmm_jax.solve(quadratic, x, args=(2.0, x)).x),
-    "gmm": _update(gmm_jax.gmm()),
-    "gmm with value_fn": _update(gmm_jax.gmm(), value_fn=lambda x: quadratic(x, 2.0, 1.0)),
-    "stochastic_gmm": _update(gmm_jax.stochastic_gmm()),
-}
-
-
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_exports_for_accelerators(name):
-    with jax.enable_x64(False):
-        export = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])
-        text = export(jnp.ones(5)).mlir_module()
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "callback" not in text

@@ -10,9 +10,14 @@ from gmm_jax import Status, geometry, prox
 
 
 @pytest.fixture(autouse=True, params=["in lockstep", "in turns"])
-def _batching(request, monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: 1 if request.param == "in turns" else 4)
-    jax.clear_caches()
+def _batching(request):
+    """On a mesh a batch runs in lockstep, as on an accelerator."""
+    if request.param == "in turns":
+        yield
+        return
+    mesh = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType.Auto,))
+    with (getattr(jax, "set_mesh", None) or jax.sharding.use_mesh)(mesh):
+        yield
 
 
 def quadratic(x, rates, centre):

@@ -94,7 +94,7 @@ def shrink_spectrum(v):
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
-def test_the_answer_is_a_fixed_point_of_the_prox_step(dtype, close, term, reference):
+def test_the_answer_is_a_fixed_point_of_the_prox_step(dtype, close, term, reference, default_modes):
     rng = np.random.default_rng(0)
     features = FEATURES[:, :6] * np.geomspace(0.5, 2, 6)
     targets = features @ rng.normal(size=(6, 3))
@@ -118,7 +118,7 @@ def test_d_optimal_design(dtype, space, method):
 
     def f(x):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
-        return -jnp.linalg.slogdet((points * x) @ points.T)[1]
+        return -jnp.linalg.slogdet((points * x[None]) @ points.T)[1]
 
     options = {"prox": prox.simplex(), "geometry": getattr(geometry, space)(), "method": method}
     sol = gmm_jax.solve(f, np.ones(30), **options)
@@ -135,7 +135,7 @@ def test_d_optimal_design(dtype, space, method):
 def test_poisson_regression_with_l1(dtype, space):
     rng = np.random.default_rng(2)
     matrix = rng.random((40, 15))
-    counts = rng.poisson(matrix @ (10 * rng.random(15) * (rng.random(15) < 0.4)))
+    counts = rng.poisson(matrix @ (10 * rng.random(15) * (rng.random(15) < 0.4))) / 1.0
 
     def f(x):
         return jnp.mean(matrix @ x - counts * jnp.log(matrix @ x))

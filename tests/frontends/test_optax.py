@@ -59,7 +59,7 @@ def test_replaces_lbfgs_in_its_loop(dtype, close):
     params, state = jax.lax.while_loop(unfinished, step, (jnp.zeros(5), opt.init(jnp.zeros(5))))
     jax.effects_barrier()
     close(params, FIT)
-    assert state.count < 40 and len(calls) < 1.5 * state.count
+    assert state.count < 40 and len(calls) < 1.5 * int(state.count)
 
 
 @modes
@@ -67,7 +67,7 @@ def test_stays_put_after_convergence(dtype, close, searches):
     opt = optax.chain(gmm_jax.gmm(), optax.identity())
     path, state = train(opt, loss, jnp.zeros(5), searches, 1000)
     close(path[-1], FIT)
-    assert np.all(path[200:] == path[-1])
+    assert np.all(path[200:] == path[-1:])
     np.testing.assert_array_equal(gmm_jax.best_params(state), path[-1])
     chex.assert_trees_all_equal_shapes_and_dtypes(state, opt.init(jnp.zeros(5)))
 
@@ -82,7 +82,7 @@ def test_params_stay_feasible(dtype, close, searches, options, lowest):
     centre = np.array([-1.0, 0.5, 1.2, -3.0])
 
     def f(x):
-        return jnp.sum(jnp.arange(1, 5) * (x - centre) ** 2)
+        return jnp.sum(jnp.arange(1.0, 5) * (x - centre) ** 2)
 
     path, _ = train(gmm_jax.gmm(**options), f, jnp.array([1.0, 7.7, -2.0, -777.7]), searches)
     assert path.min() >= dtype.type(lowest) and path.min() > 0

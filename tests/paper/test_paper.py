@@ -11,8 +11,9 @@ from scipy.special import rel_entr
 
 import gmm_jax
 from benchmarks.problems import log_sum_exp
-from gmm_jax import _frank_wolfe, geometry, prox
-from tests import paper_reference
+from gmm_jax import geometry, prox
+from gmm_jax._model import frank_wolfe
+from tests.paper import reference
 
 
 def states(f, x0, count, **options):
@@ -40,14 +41,14 @@ def test_follows_the_transcription(memory, replacement, backtrack, setting):
     if setting == "dense":
         B = B + np.cov(np.random.default_rng(0).normal(size=(size, 20)))
         options = {"geometry": geometry.euclidean(B)}
-    steps = paper_reference.euclidean(B)
+    steps = reference.euclidean(B)
     if setting == "entropy":
-        x0, steps = np.full(size, 1 / size), paper_reference.entropy_on_simplex()
+        x0, steps = np.full(size, 1 / size), reference.entropy_on_simplex()
         options = {"geometry": geometry.entropy(), "prox": prox.simplex()}
     settings = {"memory": memory, "replacement": replacement, "backtrack": backtrack}
     settings |= {"delta": 1e-4, "L0": 1.0 if backtrack else 8.0}
     oracle = jax.jit(jax.value_and_grad(problem.f))
-    expected = paper_reference.run(
+    expected = reference.run(
         lambda x: tuple(map(np.asarray, oracle(x, *problem.args))),
         x0,
         steps,
@@ -167,7 +168,7 @@ def test_L_stays_below_twice_the_constant_of_f(name):
     )
     assert sol.status == gmm_jax.Status.TARGET_REACHED
     assert np.nanmax(sol.history.L) <= 2 * known.L
-    assert sol.num_evals <= 2 * sol.num_steps + np.log2(2 * known.L / 0.01) + 1
+    assert int(sol.num_evals) <= 2 * int(sol.num_steps) + np.log2(2 * known.L / 0.01) + 1
 
 
 def test_frank_wolfe_meets_its_bound():
@@ -176,14 +177,14 @@ def test_frank_wolfe_meets_its_bound():
     gradients, errors, L = rng.normal(size=(12, 6)), rng.random(12), 2.0
     hessian = jnp.asarray(gradients @ gradients.T / L)
     uniform = jnp.full(12, 1 / 12)
-    start = _frank_wolfe.Dual(uniform, errors + hessian @ uniform, jnp.int32(0))
+    start = frank_wolfe.Dual(uniform, errors + hessian @ uniform, jnp.int32(0))
     for delta in (1e-1, 1e-2, 1e-3):
-        dual = _frank_wolfe.classic(
+        dual = frank_wolfe.classic(
             start, lambda _, weights, *__: errors + hessian @ weights, lambda _, d=delta: d, 10**7
         )
         slopes = errors + hessian @ dual.weights
         assert dual.weights @ slopes - slopes.min() <= delta
-        assert dual.steps <= 18 / (L * delta) * np.max(np.sum(gradients**2, axis=1))
+        assert int(dual.steps) <= 18 / (L * delta) * np.max(np.sum(gradients**2, axis=1))
 
 
 def test_a_bundle_of_8_takes_a_quarter_of_the_plain_iterations():

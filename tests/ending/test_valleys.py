@@ -10,7 +10,7 @@ import gmm_jax
 TEMPERATURES = np.arange(50, 130, 5.0)
 RESISTANCES = np.r_[
     34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307,
-    2872,
+    2872.0,
 ]  # fmt: skip
 LEAST_SQUARES = 87.945855171
 
@@ -45,5 +45,5 @@ def test_cuts_do_not_wall_off_a_curved_valley():
     with_cuts, without = (
         gmm_jax.solve(f, np.full(30, -0.8), method=gmm_jax.Method(cuts=cuts)) for cuts in (None, 1)
     )
-    assert with_cuts.success and with_cuts.num_evals <= 1.2 * without.num_evals
+    assert with_cuts.success and int(with_cuts.num_evals) <= 1.2 * int(without.num_evals)
     np.testing.assert_allclose(with_cuts.x, 1, atol=1e-7)

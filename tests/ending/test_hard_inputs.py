@@ -213,7 +213,7 @@ def test_every_leaf_keeps_its_dtype(dtypes):
     x0 = {name: jnp.zeros(2, name) for name in dtypes}
 
     def f(x):
-        return sum(jnp.sum((leaf - centre) ** 2) for leaf in x.values())
+        return sum(jnp.sum((leaf.astype(float) - centre) ** 2) for leaf in x.values())
 
     sol = solve(f, x0)
     assert sol.success
@@ -293,7 +293,7 @@ def test_invalid_traced_numbers_give_a_status(dtype):
 
 def network_loss(x):
     inputs = jnp.linspace(-2, 2, 30)
-    outputs = jnp.tanh(inputs[:, None] * x[:4] + x[4:8]) @ x[8:]
+    outputs = jnp.tanh(inputs[:, None] * x[None, :4] + x[None, 4:8]) @ x[8:]
     return jnp.mean((outputs - jnp.sin(2 * inputs)) ** 2) + 1e-3 * x @ x
 
 

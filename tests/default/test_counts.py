@@ -1,11 +1,15 @@
-"""Ceilings on oracle calls, set by L-BFGS-B on the same problem, and on the state's size."""
+"""Ceilings on oracle calls, set by L-BFGS-B, on the state's size, and on kernels."""
+
+import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 
 import gmm_jax
+from benchmarks.counting import loop_tests
 from benchmarks.problems import COMPOSITE, SMOOTH
 
 
@@ -36,7 +40,7 @@ def test_fewer_calls_than_lbfgsb(name, ceiling):
     target = min(values) + 1e-6 * (values[0] - min(values))
     sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, prox=problem.prox, target=target)
     assert sol.status == gmm_jax.Status.TARGET_REACHED
-    assert sol.num_evals <= ceiling * (1 + np.argmax(np.array(values) <= target))
+    assert int(sol.num_evals) <= ceiling * (1 + np.argmax(np.array(values) <= target))
 
 
 @pytest.mark.parametrize("prox", [None, gmm_jax.prox.l1(1.0)])
@@ -48,3 +52,35 @@ def test_the_state_of_a_large_problem_is_at_most_30_copies_of_x(prox):
     )
     for state in states:
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= 30 * x.size
+
+
+@pytest.mark.parametrize(
+    ("name", "ceiling"), [("logistic, cancer, raw", 3), ("L1 logistic, cancer", 6)]
+)
+def test_loop_tests_for_each_call(name, ceiling, default_modes):
+    problem = (SMOOTH | COMPOSITE)[name]()
+    calls, tests = loop_tests(
+        lambda x: gmm_jax.solve(problem.f, x, args=problem.args, prox=problem.prox).num_evals,
+        problem.x0,
+    )
+    assert calls < tests <= ceiling * calls
+
+
+@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="each XLA fuses in its own way")
+def test_the_size_of_the_compiled_program():
+    run = jax.jit(lambda x: gmm_jax.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x)
+    lowered = run.lower(np.zeros(50))
+    text = lowered.compile().as_text()
+    assert lowered.as_text().count("chlo.sinh") == 1
+    assert len(re.findall(r" while\(", text)) <= 9 and len(re.findall(r" fusion\(", text)) <= 230
+
+
+def test_a_smooth_fit_never_compiles_the_dual(compilations):
+    problem = SMOOTH["logistic, cancer"]()
+    sol = jax.device_get(gmm_jax.solve(problem.f, problem.x0, args=problem.args))
+    assert sol.success and sol.num_dual_steps == 0 and len(compilations) <= 4
+
+
+def test_a_small_instance_stays_small():
+    state = jax.eval_shape(lambda x: gmm_jax.init(jnp.sum, x), np.zeros(10))
+    assert sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) <= 12_000

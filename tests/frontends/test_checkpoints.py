@@ -1,0 +1,160 @@
+"""Saved states open again, and a run goes on from them as if it had never stopped.
+
+The files in `states/` were written by released versions. Never rewrite one: a new layout needs a
+new `FORMAT_VERSION`, a migration and files of its own, from
+`python -m tests.frontends.test_checkpoints`.
+"""
+
+import pickle
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint
+import pytest
+from flax import serialization
+
+import gmm_jax
+from gmm_jax._model.metric import apply_inverse
+from gmm_jax._model.state import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent.parent / "states"
+START = {"w": np.zeros(4), "b": np.zeros(())}
+PROX = {"w": gmm_jax.prox.l1(1.0), "b": None}
+
+
+def f(x):
+    return jnp.arange(1.0, 5) ** 2 @ (x["w"] - 2) ** 2 / 2 + jnp.cosh(x["b"] - 1)
+
+
+def solver(**options):
+    """`advance(None, k)` starts a run, and `advance(saved, k)` goes on with it."""
+
+    def advance(saved, count):
+        state = None if saved is None else saved["state"]
+        sol = gmm_jax.solve(f, START, state=state, max_evals=count + (saved is not None), **options)
+        return {"params": sol.x, "state": sol.state}
+
+    return advance
+
+
+def optimiser(opt):
+    @jax.jit
+    def update(params, state):
+        value, grad = jax.value_and_grad(f)(params)
+        updates, state = opt.update(grad, state, params, value=value)
+        return {"params": jax.tree.map(jnp.add, params, updates), "state": state}
+
+    def advance(saved, count):
+        saved = saved or {"params": START, "state": opt.init(START)}
+        for _ in range(count):
+            saved = update(**saved)
+        return saved
+
+    return advance
+
+
+SMOOTH, SHRUNK = np.full(4, 2.0), 2 - 1 / np.arange(1, 5) ** 2
+RUNS = {
+    "solve": (solver(), SMOOTH),
+    "solve_l1": (solver(prox=PROX), SHRUNK),
+    "solve_paper": (solver(method=gmm_jax.paper_method()), SMOOTH),
+    "gmm": (optimiser(gmm_jax.gmm(prox=PROX)), SHRUNK),
+    "stochastic_gmm": (optimiser(gmm_jax.stochastic_gmm(lower_bound=1.0)), SMOOTH),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_restored_run_goes_on_exactly(name):
+    advance, _ = RUNS[name]
+    restored = serialization.from_bytes(advance(None, 1), serialization.to_bytes(advance(None, 5)))
+    chex.assert_trees_all_equal(advance(restored, 6)["params"], advance(None, 11)["params"])
+
+
+def test_orbax(tmp_path):
+    advance, _ = RUNS["gmm"]
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", advance(None, 5))
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", advance(None, 1))
+    chex.assert_trees_all_equal(advance(restored, 6)["params"], advance(None, 11)["params"])
+
+
+def stored_by(how, name, folder):
+    if how == "msgpack":
+        return serialization.msgpack_restore((FOLDER / f"{name}.v1.msgpack").read_bytes())
+    stored = pickle.loads((FOLDER / f"{name}.v1.pickle").read_bytes())
+    if how == "pickle":
+        return stored
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "run", jax.tree.map(jnp.asarray, stored))
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "run")
+
+
+@pytest.mark.parametrize("how", ["msgpack", "pickle", "orbax"])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_of_format_1_opens_whole(name, how, tmp_path):
+    (advance, minimiser), old = RUNS[name], stored_by("pickle", name, tmp_path)
+    like = advance(None, 1)
+    restored = gmm_jax.migrate(stored_by(how, name, tmp_path), like)
+    chex.assert_trees_all_equal_shapes_and_dtypes(restored, like)
+    chex.assert_trees_all_close(restored["params"], old["params"], rtol=1e-12)
+    if name != "stochastic_gmm":
+        new, before = (getattr(run["state"], "solver", run["state"]) for run in (restored, old))
+        chex.assert_trees_all_close(
+            *((s.x, s.value, s.num_evals) for s in (new, before)), rtol=1e-12
+        )
+    np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
+
+
+def test_format_1_keeps_its_operator():
+    old = stored_by("pickle", "solve", None)["state"]
+    new = gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"])
+    # The secant equation of the newest pair.
+    s, y = (tuple(block[old.metric.newest] for block in rows) for rows in old.metric[:2])
+    chex.assert_trees_all_close(apply_inverse(None, new.metric, y), s, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_pickle_of_format_1_needs_no_migration(name):
+    advance, minimiser = RUNS[name]
+    found = advance(stored_by("pickle", name, None), 500)["params"]["w"]
+    np.testing.assert_allclose(found, minimiser, atol=1e-3)
+
+
+def test_states_inside_a_larger_tree():
+    old, opt = stored_by("pickle", "gmm", None), optax.chain(optax.clip(1e3), gmm_jax.gmm(PROX))
+    stored = {"epoch": 7, "runs": [(optax.EmptyState(), old["state"])], "params": old["params"]}
+    like = {"epoch": 0, "runs": [opt.init(START)], "params": START}
+    for form in (stored, serialization.msgpack_restore(serialization.to_bytes(stored))):
+        restored = gmm_jax.migrate(form, like)
+        assert restored["epoch"] == 7 and jax.tree.structure(restored) == jax.tree.structure(like)
+        chex.assert_trees_all_equal(gmm_jax.best_params(restored), old["state"].solver.x)
+    with pytest.raises(ValueError, match="nothing at /step"):
+        gmm_jax.migrate(stored, like | {"step": 0})
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_current_state_passes_through(name):
+    advance, _ = RUNS[name]
+    saved = advance(None, 5)
+    restored = serialization.msgpack_restore(serialization.to_bytes(saved))
+    chex.assert_trees_all_equal(gmm_jax.migrate(restored, advance(None, 1)), saved)
+
+
+def test_a_stored_state_keeps_its_own_sizes():
+    first = gmm_jax.solve(f, START, method=gmm_jax.Method(cuts=3, pairs=2), max_evals=4)
+    sol = gmm_jax.solve(f, START, state=first.state)
+    assert sol.success
+    chex.assert_trees_all_equal_shapes(sol.state, first.state)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, (advance, _) in RUNS.items():
+        with (FOLDER / f"{name}.v{FORMAT_VERSION}.msgpack").open("xb") as file:
+            file.write(serialization.to_bytes(advance(None, 5)))

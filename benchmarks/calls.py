@@ -77,8 +77,8 @@ def _endings(page: Page, cases: list[tuple[str, Goal]]) -> None:
     failed = [name for name, goal in cases if not goal.default.success]
     page.paragraph(
         f"With no options, a run takes {geometric_mean(ratios.values()):.2f} times the calls that "
-        f"reduce `F - F*` by {_GOOD:g} (geometric mean), and {ratios[worst]:.1f} at worst ({worst}). "
-        f"Runs that are no success: {'; '.join(failed) or 'none'}."
+        f"reduce `F - F*` by {_GOOD:g} (geometric mean), and {ratios[worst]:.1f} at worst "
+        f"({worst}). Runs that are no success: {'; '.join(failed) or 'none'}."
     )
 
 
@@ -109,11 +109,11 @@ def _plot(options: Options, cases: list[tuple[str, Goal]]) -> None:
 def main(options: Options) -> None:
     page = Page(options, "calls", "Oracle calls")
     page.paragraph(
-        f"{goals.METHOD} A call is one point at which f, its gradient or both are computed. A count "
-        "after `>` is a run that stopped short; it enters the means as such. Dense BFGS is the best "
-        "of a start from the identity and one scaled by the first pair, both with a weak Wolfe "
-        "search, and on smooth problems SciPy's own. On the Bregman problems L-BFGS-B has bounds, "
-        "and on a simplex the variables z of `x = z / sum(z)`."
+        f"{goals.METHOD} A call is one point at which f, its gradient or both are computed. A "
+        "count after `>` is a run that stopped short; it enters the means as such. Dense BFGS is "
+        "the best of a start from the identity and one scaled by the first pair, both with a weak "
+        "Wolfe search, and on smooth problems SciPy's own. On the Bregman problems L-BFGS-B has "
+        "bounds, and on a simplex the variables z of `x = z / sum(z)`."
     )
     rivals = (
         (goals.SMOOTH, {"L-BFGS-B": _lbfgsb, "dense BFGS": _dense_on_smooth}),

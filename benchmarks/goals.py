@@ -28,8 +28,8 @@ KINKED = Kind("Kinks", 1e-4, kinks.KINKED, kinks.HELD_OUT)
 
 METHOD = (
     f"The goal is to reduce `F - F*` by {SMOOTH.accuracy:g} in float64: by {BREGMAN.accuracy:g} on "
-    f"the Bregman problems and by {KINKED.accuracy:g} on kinks. F* is the lowest value that gmm_jax, "
-    "or L-BFGS-B where it applies, finds when run to its end."
+    f"the Bregman problems and by {KINKED.accuracy:g} on kinks. F* is the lowest value that "
+    "gmm_jax, or L-BFGS-B where it applies, finds when run to its end."
 )
 # Beyond this size, running L-BFGS-B to its end takes minutes.
 _MAX_SIZE_FOR_SCIPY = 100_000

@@ -41,7 +41,8 @@ def _in_float32(goal: Goal) -> str:
         sol = goals.solve(dataclasses.replace(problem, x0=x0, args=args))
     x = np.asarray(sol.x, float)
     value = float(problem.f(x, *problem.args)) + peers.penalty(problem, x)
-    return f"{_status(sol)}, {sol.num_evals}, {abs(value - goal.lowest) / (goal.start - goal.lowest):.0e}"
+    left = abs(value - goal.lowest) / (goal.start - goal.lowest)
+    return f"{_status(sol)}, {sol.num_evals}, {left:.0e}"
 
 
 def to_the_end(page: Page, options: Options) -> None:

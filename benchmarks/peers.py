@@ -1,7 +1,6 @@
-"""The other solvers, each driven to a target value of F with its own stopping tests turned off."""
+"""The general solvers, each driven to a target value of F with its own tests turned off."""
 
 import contextlib
-import dataclasses
 import functools
 import time
 import warnings
@@ -25,8 +24,6 @@ with warnings.catch_warnings():
 BUDGET = 10_000
 # With no target, a run ends after this many iterations that find no lower F.
 _STUCK = 20
-# accbpg asserts that entries are positive.
-_FLOOR = 1e-100
 # Under a positive geometry, L-BFGS-B's lower bound is this fraction of the start.
 _INSIDE = 1e-12
 
@@ -39,7 +36,7 @@ class Run(NamedTuple):
     first_seconds: float  # what compilation adds to a first run
 
 
-class _Stop(Exception):
+class Stop(Exception):
     pass
 
 
@@ -54,7 +51,7 @@ def penalty(problem: Problem, x: Any) -> float:
     )
 
 
-def _in_numpy(problem: Problem, target: float, budget: int, drive: Callable[..., Any]) -> Run:
+def in_numpy(problem: Problem, target: float, budget: int, drive: Callable[..., Any]) -> Run:
     """Run `drive(evaluate, start, bounds)` on a jitted oracle.
 
     An L1 term is handled by splitting x into its two signs. A positive geometry becomes bounds,
@@ -84,10 +81,10 @@ def _in_numpy(problem: Problem, target: float, budget: int, drive: Callable[...,
             result = np.asarray(oracle(z, *args))
             values.append(result[-1])
             if result[-1] <= target or len(values) >= budget:
-                raise _Stop
+                raise Stop
             return result[-1], result[:-1]
 
-        with contextlib.suppress(_Stop), np.errstate(all="ignore"), warnings.catch_warnings():
+        with contextlib.suppress(Stop), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             drive(evaluate, start, bounds)
         return values
@@ -112,7 +109,7 @@ def scipy_lbfgsb(problem: Problem, target: float, memory: int = 10, budget: int 
             evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
 
-    return _in_numpy(problem, target, budget, drive)
+    return in_numpy(problem, target, budget, drive)
 
 
 def scipy_bfgs(problem: Problem, target: float, budget: int = BUDGET) -> Run:
@@ -121,7 +118,7 @@ def scipy_bfgs(problem: Problem, target: float, budget: int = BUDGET) -> Run:
             evaluate, start, jac=True, method="BFGS", options={"gtol": 0, "maxiter": budget}
         )
 
-    return _in_numpy(problem, target, budget, drive)
+    return in_numpy(problem, target, budget, drive)
 
 
 def _bfgs(scaled: bool, evaluate: Any, x: np.ndarray, _: Any) -> None:
@@ -152,7 +149,7 @@ def _bfgs(scaled: bool, evaluate: Any, x: np.ndarray, _: Any) -> None:
 def dense_bfgs(problem: Problem, target: float, budget: int = BUDGET) -> Run:
     """The better of two starts: the identity, and the identity scaled by the first pair."""
     return best(
-        *(_in_numpy(problem, target, budget, functools.partial(_bfgs, s)) for s in (False, True))
+        *(in_numpy(problem, target, budget, functools.partial(_bfgs, s)) for s in (False, True))
     )
 
 
@@ -333,89 +330,3 @@ def in_jax(
     return Run(
         calls, values, values[-1] <= target, lambda: advance(start, len(values), args)[0], compiling
     )
-
-
-@dataclasses.dataclass
-class _Watched:
-    """accbpg's f, with its calls counted. It logs F once an iteration, which costs it nothing."""
-
-    inner: Any
-    calls: int = 0
-    last: tuple[Any, float] = (None, np.nan)
-
-    def __call__(self, x: np.ndarray) -> float:
-        if x is not self.last[0]:
-            self.calls += 1
-            self.last = (x, self.inner(x))
-        return self.last[1]
-
-    def func_grad(self, x: np.ndarray, flag: int = 2) -> Any:
-        self.calls += 1
-        return self.inner.func_grad(x, flag)
-
-
-class _Floored:
-    """accbpg's h. It keeps entries positive, and ends the run when F is logged at the target."""
-
-    def __init__(self, inner: Any, on_log: Callable[[float], None]) -> None:
-        self.inner, self.on_log, self.divergence = inner, on_log, inner.divergence
-
-    def div_prox_map(self, y: np.ndarray, g: np.ndarray, L: float) -> np.ndarray:
-        while True:
-            try:
-                return np.maximum(self.inner.div_prox_map(y, g, L), _FLOOR)
-            except AssertionError:  # the step leaves the domain of Burg's entropy
-                if not L < 1e100:
-                    raise _Stop from None
-                L *= 2
-
-    def extra_Psi(self, x: np.ndarray) -> float:
-        psi = self.inner.extra_Psi(x)
-        self.on_log(psi)
-        return psi
-
-
-def abpg_gain(problem: Problem, target: float, budget: int = BUDGET) -> Run:
-    """accbpg's ABPG-gain, with or without restarts, whichever does better."""
-    import accbpg
-
-    assert problem.accbpg is not None
-    smooth, kernel, constant = problem.accbpg
-
-    def minimise(restart: bool) -> Run:
-        f, calls, values = _Watched(smooth), [], []
-
-        def on_log(psi: float) -> None:
-            calls.append(f.calls)
-            values.append(f.last[1] + psi)
-            if values[-1] <= target or f.calls >= budget:
-                raise _Stop
-
-        h, options = _Floored(kernel, on_log), {"epsilon": 0, "G0": 0.1, "verbose": False}
-        with contextlib.suppress(_Stop), np.errstate(all="ignore"):
-            accbpg.ABPG_gain(f, h, constant, problem.x0, 2, budget, restart=restart, **options)
-        return Run(calls, values, values[-1] <= target, lambda: minimise(restart), 0.0)
-
-    return best(*map(minimise, (False, True)))
-
-
-def skglm_solver(problem: Problem, target: float) -> Run:
-    """skglm's coordinate descent, at the loosest tolerance that reaches `target`."""
-    from skglm import Lasso, SparseLogisticRegression
-
-    features, labels = np.asfortranarray(problem.args[0]), problem.args[1]
-    model = Lasso if problem.datafit == "Quadratic" else SparseLogisticRegression
-    began = time.perf_counter()
-    for tol in np.geomspace(1, 1e-10, 21):
-
-        def fit(tol: float = tol) -> np.ndarray:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return model(problem.l1, tol=tol, fit_intercept=False).fit(features, labels).coef_
-
-        x = fit().ravel()
-        value = float(problem.f(x, *problem.args)) + penalty(problem, x)
-        if value <= target:
-            break
-    compiling = time.perf_counter() - began
-    return Run([0], [value], value <= target, fit, compiling)

@@ -28,6 +28,8 @@ class Problem:
     jaxopt_prox: tuple[str, float] | None = None  # for terms that L-BFGS-B cannot express
     accbpg: tuple[Any, Any, float] | None = None  # accbpg's own f, h and L
     on_simplex: bool = False
+    # The factor of a multiplicative update, from x and the function that gives the gradient.
+    multiplicative: Callable[[Array, Callable[[Array], Array]], Array] | None = None
     datafit: str | None = None  # skglm's name for f, where it has one
 
     @property
@@ -229,7 +231,17 @@ def poisson_inverse(rows: int, size: int, noise: float, weight: float, seed: int
 
     prox = gmm_jax.prox.l1(weight) if weight else None
     data, geometry = (smooth.A, smooth.b), gmm_jax.geometry.burg()
-    return Problem(f, x0, data, prox, geometry, weight, accbpg=(smooth, kernel, constant))
+    sums = smooth.A.sum(0)
+    return Problem(
+        f,
+        x0,
+        data,
+        prox,
+        geometry,
+        weight,
+        accbpg=(smooth, kernel, constant),
+        multiplicative=lambda x, grad: (sums - grad(x)) / (sums + weight),
+    )
 
 
 def _kl_regression(rows: int, size: int) -> Problem:
@@ -242,8 +254,16 @@ def _kl_regression(rows: int, size: int) -> Problem:
         return jnp.sum(mean * jnp.log(mean / targets) - mean + targets)
 
     prox, geometry = gmm_jax.prox.l1(0.001), gmm_jax.geometry.entropy()
+    sums = smooth.A.sum(0)
     return Problem(
-        f, x0, (smooth.A, smooth.b), prox, geometry, 0.001, accbpg=(smooth, kernel, constant)
+        f,
+        x0,
+        (smooth.A, smooth.b),
+        prox,
+        geometry,
+        0.001,
+        accbpg=(smooth, kernel, constant),
+        multiplicative=lambda x, grad: jnp.exp(-(grad(x) + 0.001) / sums),
     )
 
 
@@ -257,7 +277,14 @@ def optimal_design(dimension: int, size: int) -> Problem:
 
     prox, geometry = gmm_jax.prox.simplex(), gmm_jax.geometry.burg()
     return Problem(
-        f, x0, (smooth.H,), prox, geometry, accbpg=(smooth, kernel, constant), on_simplex=True
+        f,
+        x0,
+        (smooth.H,),
+        prox,
+        geometry,
+        accbpg=(smooth, kernel, constant),
+        on_simplex=True,
+        multiplicative=lambda x, grad: -grad(x) / dimension,
     )
 
 

@@ -69,8 +69,9 @@ class Page:
         options.output.mkdir(parents=True, exist_ok=True)
         self._path = options.output / f"{name}.md"
         self._path.write_text("")
-        self.write(
-            f"# {title}\n\nWritten by `python -m benchmarks {name}` at commit {commit()} on: {device()}."
+        self.write(f"# {title}")
+        self.paragraph(
+            f"Written by `python -m benchmarks {name}` at commit {commit()} on: {device()}."
         )
 
     def write(self, text: str) -> None:

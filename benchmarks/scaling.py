@@ -58,11 +58,16 @@ def batch(page: Page, count: int) -> None:
         for builder in (peers.optax_lbfgs, peers.optimistix_lbfgs, peers.jaxopt_lbfgs)
     }
     runs = [functools.partial(solver, data, targets) for solver in solvers.values()]
+    # A batch that is spread over a mesh runs in lockstep, even if the mesh has one device.
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "batch")
+    spread = jax.device_put((data, targets), jax.NamedSharding(mesh, jax.P("batch")))
+    names = ["gmm_jax", "gmm_jax in lockstep, as on a GPU", *list(solvers)[1:]]
+    runs.insert(1, functools.partial(ours, *spread))
     results = [run() for run in runs]
     times = warm_seconds(runs, 1.0)
     title = f"vmap over {count} logistic fits of 50 rows and 10 unevenly scaled features"
     page.table(title, "solver", "reached the target", "warm seconds", "over gmm_jax")
-    for name, (_, values, _), taken in zip(solvers, results, times):
+    for name, (_, values, _), taken in zip(names, results, times):
         page.row(name, np.sum(values <= targets), f"{taken:.3f}", f"{taken / times[0]:.2f}")
 
 

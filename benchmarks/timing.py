@@ -1,6 +1,7 @@
 """Warm wall-clock time to a target, beside the fastest peer on each problem."""
 
 import functools
+import importlib.util
 import statistics
 from collections.abc import Callable
 
@@ -8,7 +9,7 @@ import jax
 from jax import Array
 
 import gmm_jax
-from benchmarks import goals, peers, problems
+from benchmarks import goals, peers, problems, specialists
 from benchmarks.calls import MAX_DENSE
 from benchmarks.goals import Goal
 from benchmarks.report import Options, Page, geometric_mean, seconds, warm_seconds
@@ -17,7 +18,11 @@ Peer = Callable[[Goal, float], peers.Run | None]
 
 # A peer is given up once it has had this many times our time, and a few seconds for monitoring.
 _PATIENCE, _MONITORING_SECONDS = 10, 2.0
+# Its update multiplies two matrices, so beyond this size it takes seconds.
+_MAX_SCIPY_BFGS = 250
+_LIMITED_MEMORY = ("optax.lbfgs", "optimistix L-BFGS", "jaxopt L-BFGS", "SciPy L-BFGS-B")
 _SPECIALIST = "skglm (not in the ratio)"
+_HAS_ALPAQA = importlib.util.find_spec("alpaqa") is not None
 _SUMMARIES = {"geometric mean": geometric_mean, "median": statistics.median, "least": min}
 
 
@@ -51,6 +56,7 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
             "jaxopt L-BFGS": _in_jax(peers.jaxopt_lbfgs),
             **_LBFGSB,
             "optimistix BFGS": _in_jax(peers.optimistix_bfgs, _is_small),
+            "SciPy BFGS": _in_numpy(peers.scipy_bfgs, lambda p: p.x0.size <= _MAX_SCIPY_BFGS),
             **_DENSE,
         },
     ),
@@ -60,12 +66,18 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
             "jaxopt FISTA": _in_jax(peers.jaxopt_fista),
             "jaxopt L-BFGS-B": _in_jax(peers.jaxopt_lbfgsb, lambda p: p.suits_lbfgsb),
             **_LBFGSB,
-            _SPECIALIST: _in_numpy(peers.skglm_solver, lambda p: bool(p.datafit)),
+            "alpaqa PANOC": _in_numpy(specialists.panoc, lambda p: _HAS_ALPAQA and p.suits_lbfgsb),
+            _SPECIALIST: _in_numpy(specialists.skglm_solver, lambda p: bool(p.datafit)),
         },
     ),
     (
         goals.BREGMAN,
-        _LBFGSB | {"ABPG-gain": _in_numpy(functools.partial(peers.abpg_gain, budget=1000))},
+        {
+            **_LBFGSB,
+            "multiplicative updates": _in_jax(specialists.multiplicative),
+            "ABPG-gain": _in_numpy(functools.partial(specialists.abpg_gain, budget=1000)),
+            "away-step Frank-Wolfe": _in_numpy(specialists.away_steps, lambda p: p.on_simplex),
+        },
     ),
     (
         goals.KINKED,
@@ -79,7 +91,8 @@ def _cell(warm: float, reached: bool = True) -> str:
     return f"{'' if reached else '> '}{1000 * warm:.{digits}f}"
 
 
-def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> float:
+def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> tuple[float, float]:
+    """The ratios to the fastest peer, and to the fastest of limited memory."""
     problem = goal.problem
 
     @jax.jit
@@ -95,27 +108,39 @@ def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> float:
     runs = {label: found for label, peer in rivals.items() if (found := peer(goal, patience))}
     ours, *others = warm_seconds([run, *(found.repeat for found in runs.values())], 0.2)
     times = dict(zip(runs, others))
-    counted = [k for k in runs if k != _SPECIALIST]
-    ratio = min(times[k] for k in [k for k in counted if runs[k].reached] or counted) / ours
+
+    def ratio(labels: list[str]) -> float:
+        arrived = [k for k in labels if runs[k].reached] or labels
+        return min((times[k] for k in arrived), default=float("nan")) / ours
+
+    ratios = (
+        ratio([k for k in runs if k != _SPECIALIST]),
+        ratio([k for k in runs if k in _LIMITED_MEMORY]),
+    )
     cells = [_cell(times[k], runs[k].reached) if k in runs else "" for k in rivals]
-    page.row(name, _cell(ours), *cells, f"{ratio:.2f}")
-    return ratio
+    page.row(name, _cell(ours), *cells, f"{ratios[0]:.2f}")
+    return ratios
 
 
 def main(options: Options) -> None:
     page = Page(options, "timing", "Wall-clock time")
     page.paragraph(
         f"{goals.METHOD} Each cell has the best warm time in milliseconds. gmm_jax is a jitted "
-        "`solve(..., target=...)`. A JAX peer runs one compiled loop of exactly the iterations that "
-        "it needs, with its set-up left out. SciPy and dense BFGS call a jitted oracle. `>` marks a "
-        "run that stopped short. The ratio is the time of the fastest peer that arrived, over ours."
+        "`solve(..., target=...)`. A JAX peer runs one compiled loop of exactly the iterations "
+        "that it needs, with its set-up left out. SciPy, alpaqa and dense BFGS call a jitted "
+        "oracle; accbpg and skglm have their own. `>` marks a run that stopped short. The ratio "
+        "is the time of the fastest peer that arrived, over ours."
     )
     for kind, rivals in _GROUPS:
         if options.quick:  # skglm's compilation alone takes half a minute
             rivals = {label: peer for label, peer in rivals.items() if label != _SPECIALIST}
         page.table(kind.title, "problem", "gmm_jax", *rivals, "ratio")
-        ratios = [
-            _row(page, *case, rivals) for case in goals.goals(kind.tuned, kind.accuracy, options)
-        ]
+        cases = goals.goals(kind.tuned, kind.accuracy, options)
+        ratios, limited = zip(*(_row(page, *case, rivals) for case in cases))
         for label, summary in _SUMMARIES.items():
             page.row(f"**{label}**", *[""] * (len(rivals) + 1), f"**{summary(ratios):.2f}**")
+        if kind.title in (goals.SMOOTH.title, goals.BREGMAN.title):
+            page.paragraph(
+                "Over the fastest variant of L-BFGS alone, the geometric mean is "
+                f"{geometric_mean(limited):.2f}."
+            )

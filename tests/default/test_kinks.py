@@ -85,7 +85,7 @@ def test_too_few_cuts_never_claim_a_false_success(dtype):
         assert not sol.success or sol.value - optimum < 1e-5
 
 
-@pytest.mark.parametrize("name", list(kinks.haarala(50))[:5] + ["Brown 2", "chained crescent I"])
+@pytest.mark.parametrize("name", [*list(kinks.haarala(50))[:5], "Brown 2", "chained crescent I"])
 def test_haarala(name):
     problem, least = kinks.haarala(200)[name]
     sol = gmm_jax.solve(problem.f, problem.x0)

@@ -7,14 +7,14 @@ At weights lambda the step is `y(G lambda)`, and the gradient of the dual is `u 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gmm_jax._model import frank_wolfe
 from gmm_jax._model.bundle import Bundle
 from gmm_jax._model.frank_wolfe import Dual, average, gap
 from gmm_jax._model.steps import Linear, Step, Stepper
 from gmm_jax._numerics import control, reduce, tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._numerics.tree import Rows, Vector
 
 # The gap (14) that counts as solved, as a fraction of the predicted decrease.
 _GAP = 0.02
@@ -26,6 +26,8 @@ _MAX_DUAL_STEPS_PER_CUT = 10
 _QP_RANGE = 1e-3
 # A change of the weights below this only refines them.
 _SMALL_SHIFT = 0.01
+# In a bundle of this many numbers, a QP takes in only so few cuts, if so many of them can be new.
+_LARGE, _FEW, _NEWCOMERS = 4096, 16, 3
 
 
 class Candidate(NamedTuple):
@@ -131,13 +133,28 @@ def solve(
 def _solve_qp(
     stepper: Stepper, bundle: Bundle, candidate: Candidate, start: Dual
 ) -> tuple[Dual, Array]:
-    filled = jnp.isfinite(bundle.errors)
-    hessian = stepper.hessian(candidate.step, bundle.gradients)
-    hessian = jnp.where(filled[None] & filled[:, None], hessian, 0)
+    """The new weights, and their change. While few cuts have weight, Q is only built for a few."""
     height = jnp.abs(_predicted(candidate) + average(start.weights, bundle.errors)) / 2
 
-    def tolerance(dual: Dual) -> Array:
-        fall = average(start.weights - dual.weights, start.gradient + dual.gradient) / 2
-        return _GAP / 2 * jnp.maximum(height - fall, _QP_RANGE * height)
+    def among(gradients: Rows, start: Dual) -> tuple[Dual, Array]:
+        def tolerance(dual: Dual) -> Array:
+            fall = average(start.weights - dual.weights, start.gradient + dual.gradient) / 2
+            return _GAP / 2 * jnp.maximum(height - fall, _QP_RANGE * height)
 
-    return frank_wolfe.pairwise(hessian, start, tolerance)
+        filled, hessian = ~jnp.isinf(start.gradient), stepper.hessian(candidate.step, gradients)
+        hessian = jnp.where(filled[None] & filled[:, None], hessian, 0)
+        return frank_wolfe.pairwise(hessian, start, tolerance)
+
+    def among_few() -> tuple[Dual, Array]:
+        chosen = lax.top_k(jnp.where(start.weights > 0, jnp.inf, -start.gradient), _FEW)[1]
+        few = Dual(start.weights[chosen], start.gradient[chosen], start.steps)
+        dual, shift = among(tuple(block[chosen] for block in bundle.gradients), few)
+        weights, shift = (zeros.at[chosen].set(v) for v in (dual.weights, shift))
+        return Dual(weights, start.gradient, dual.steps), shift
+
+    size, zeros = sum(block.size for block in bundle.gradients), jnp.zeros_like(start.weights)
+    if size < _LARGE or zeros.size < 2 * _FEW or control.on_a_mesh(bundle):
+        return among(bundle.gradients, start)
+    few = jnp.count_nonzero(start.weights) <= _FEW - _NEWCOMERS
+    found = control.cond(few, among_few, (start, zeros))
+    return control.cond(~few, lambda: among(bundle.gradients, start), found)

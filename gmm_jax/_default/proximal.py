@@ -10,7 +10,7 @@ from jax import Array
 
 from gmm_jax._model.metric import Metric, Pairs, apply_inverse
 from gmm_jax._model.steps import Step
-from gmm_jax._numerics import control, reduce, tree
+from gmm_jax._numerics import control, linalg, reduce, tree
 from gmm_jax._numerics.tree import Rows, Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._problem.terms import Separable
@@ -19,6 +19,8 @@ from gmm_jax._problem.terms import Separable
 _NEWTON_ACCURACY = 0.05
 # Newton steps for one prox. One is the rule, and the point is usable after any number.
 _MAX_NEWTON_STEPS = 7
+# The fraction of t for a step that only serves to show which entries are held.
+_SHORT = 0.01
 
 
 def on_face(problem: Problem, metric: Metric, x: Vector, g: Vector, t: Array) -> Step:
@@ -100,15 +102,38 @@ class Proximal:
         last = tree.gram(tree.per_row(jnp.divide, held, self.h), steps)
         return through, jnp.block([[corner, side], [side.T, last]])
 
+    def _plain_start(self, g: Vector) -> tuple[_Point, Step]:
+        none, zeros = jnp.zeros_like(self.pairs.weights), tree.each(jnp.zeros_like, g)
+        first = self._at(g, none, none, zeros, zeros)
+        return first, first.step
+
+    def _short_start(self, g: Vector) -> tuple[_Point, Step]:
+        """The root for the slope of F that a short diagonal step shows, and that step."""
+        h = tree.scale(_SHORT * self.t, self.h)
+        v = tree.subtract(self.x, tree.multiply(h, g))
+        y = self.problem.prox(self.x, v, h)
+        back = tree.subtract(self.x, y)
+        z = tree.divide(back, h)
+        steps, changes, weights, _ = self.pairs
+        a = tree.project(steps, z)
+        pushed = tree.combine(a, changes)
+        b = weights * a - tree.project(changes, tree.multiply(self.h, tree.subtract(z, pushed)))
+        short = Step(y, tree.survey([(z, back)])[0], v)
+        return self._at(g, a, b, pushed, tree.combine(b, steps)), short
+
     def step(self, g: Vector) -> Step:
+        # A full diagonal step would run most entries of a positive x into their floor.
+        positive = self.problem.is_positive
+
         def unsolved(newton: _Newton) -> Array:
             best, gain = newton.best, newton.best.gain
-            accuracy = jnp.where(newton.trips > 0, _NEWTON_ACCURACY * gain / self.t, 0)
+            accuracy = jnp.where(positive | (newton.trips > 0), _NEWTON_ACCURACY * gain / self.t, 0)
             return (best.error > accuracy) & (newton.trips < _MAX_NEWTON_STEPS)
 
         def iterate(newton: _Newton) -> _Newton:
             best = newton.best
-            change = jnp.linalg.solve(self._linearise(best.step.anchor)[1], best.residual)
+            jacobian = self._linearise(best.step.anchor)[1]
+            change = linalg.solve_dense(jacobian, best.residual[:, None])[:, 0]
             a, b = jnp.split(best.unknowns - newton.damping * change, 2)
             pushed, pulled = tree.combine(a, self.pairs.changes), tree.combine(b, self.pairs.steps)
             new = self._at(g, a, b, pushed, pulled)
@@ -120,9 +145,9 @@ class Proximal:
                 trips=newton.trips + 1,
             )
 
-        none, zeros = jnp.zeros_like(self.pairs.weights), tree.each(jnp.zeros_like, g)
-        first = self._at(g, none, none, zeros, zeros)
-        start = _Newton(first, first.step, jnp.ones_like(self.t), jnp.int32(0))
+        first, safe = self._short_start(g) if positive else self._plain_start(g)
+        step = tree.select(first.gain > 0, first.step, safe)
+        start = _Newton(first, step, jnp.ones_like(self.t), jnp.int32(0))
         return control.while_loop(unsolved, iterate, start).step
 
     def hessian(self, step: Step, gradients: Rows) -> Array:
@@ -130,5 +155,5 @@ class Proximal:
         moved = through(tree.per_row(jnp.multiply, gradients, self.h))
         steps = tree.per_row(jnp.divide, self.pairs.steps, self.h)
         coupling = jnp.concatenate([tree.gram(self.pairs.changes, moved), -tree.gram(steps, moved)])
-        response = tree.matmul(coupling.T, jnp.linalg.solve(jacobian, coupling))
+        response = tree.matmul(coupling.T, linalg.solve_dense(jacobian, coupling))
         return self.t * (tree.gram(gradients, moved) + response)

@@ -168,10 +168,10 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
 
 
 def _ray(state: State) -> Vector:
-    """From zero through x, or from the start if that is much the nearer origin."""
+    """From zero through x. If the start is much nearer to x, or much farther, from the start."""
     moved = tree.subtract(state.x, state.monitor.origin)
     travel, size = tree.survey(largest=[moved, state.x])
-    return tree.select(2 * travel < size, moved, state.x)
+    return tree.select((2 * travel < size) | (2 * size < travel), moved, state.x)
 
 
 def _probe(problem: Problem, state: State, h: Vector, tilted: Array) -> State:

@@ -91,8 +91,7 @@ def insert(
     enabled &= is_centre | (bundle.errors.size > 1)
     slot = _slot_to_replace(bundle, rule, ~is_centre)
     written = (_slots(bundle) == slot) & enabled
-    old = tuple(reduce.entry(block, slot) for block in bundle.gradients)
-    gradients = tree.set_row(bundle.gradients, slot, tree.select(enabled, gradient, old))
+    gradients = tree.set_row(bundle.gradients, slot, gradient, enabled)
     norms, distances, gram = bundle.norms, bundle.distances, bundle.gram
     if norms is not None:
         norms = jnp.where(written, tree.dot(gradient, inverse(gradient)), norms)

@@ -106,11 +106,11 @@ def store(pairs: Pairs, s: Vector, y: Vector, enabled: Array) -> Pairs:
     at_slot, overlap = jnp.arange(count) == slot, tree.project(pairs.steps, y)
 
     def projected(rows: Array, s: Array) -> Array:
-        column = (count,) + (1,) * s.ndim
-        return jnp.where(at_slot.reshape(column), s[None], rows - overlap.reshape(column) * s[None])
+        column = (count,) + (1,) * (s.ndim - 1)
+        return jnp.where(at_slot.reshape(column), s, rows - overlap.reshape(column) * s)
 
     return Pairs(
-        steps=tree.each(projected, pairs.steps, s),
+        steps=tree.rewrite(projected, pairs.steps, s),
         changes=tree.set_row(pairs.changes, slot, y),
         weights=jnp.where(at_slot, 1, pairs.weights),
         following=jnp.where(enabled, jnp.where(slot + 1 == count, 0, slot + 1), slot),

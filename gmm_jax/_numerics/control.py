@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -78,6 +79,13 @@ def may_be_sharded(tree: Any) -> bool:
     return any(mesh.auto_axes or mesh.explicit_axes for mesh in _meshes(tree))
 
 
+def as_matrix(array: Array) -> Array:
+    """Merge the axes after the first. XLA copies a buffer that is written in one shape and
+    multiplied in another, so loops carry buffers, and `tree` writes them, in this one.
+    """
+    return array.reshape(len(array), math.prod(array.shape[1:])) if jnp.ndim(array) > 2 else array
+
+
 def _on_mesh(leaf: Array) -> Array:
     """A constant belongs to no mesh, so `vmap` over an Explicit axis could not batch it."""
     return reshard(leaf, jax.P()) if jax.typeof(leaf).sharding.mesh.empty else leaf
@@ -86,11 +94,21 @@ def _on_mesh(leaf: Array) -> Array:
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A loop whose whole carry varies between devices if any part of `start` does."""
     axes, explicit = varying_axes(start), jax.sharding.get_abstract_mesh().explicit_axes
+    shapes, flattens = [jnp.shape(leaf) for leaf in jax.tree.leaves(start)], not on_a_mesh(start)
 
     def placed(carry: T) -> T:
+        carry = jax.tree.map(as_matrix, carry) if flattens else carry
         return vary(jax.tree.map(_on_mesh, carry) if explicit else carry, axes)
 
-    return lax.while_loop(condition, lambda carry: placed(body(carry)), placed(start))
+    def shaped(carry: T) -> T:
+        leaves, structure = jax.tree.flatten(carry)
+        return structure.unflatten(a.reshape(s) if s[2:] else a for a, s in zip(leaves, shapes))
+
+    return shaped(
+        lax.while_loop(
+            lambda c: condition(shaped(c)), lambda c: placed(body(shaped(c))), placed(start)
+        )
+    )
 
 
 def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:

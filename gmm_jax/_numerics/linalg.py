@@ -22,6 +22,13 @@ _NOISE, _ENOUGH_SAMPLES = 10.0, 3
 _ROUNDINGS = 100.0
 
 
+def solve_dense(matrix: Array, right: Array) -> Array:
+    """For several columns. Factoring them along with `matrix` spares the loop that pivots them."""
+    size = len(matrix)
+    factors = lax.linalg.lu(jnp.concatenate([matrix, right], axis=1))[0]
+    return lax.linalg.triangular_solve(factors[:, :size], factors[:, size:], left_side=True)
+
+
 def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
     """Solve `matrix @ a = right` for the unknowns in `mask`, with the others held at zero.
 

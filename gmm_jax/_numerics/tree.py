@@ -156,7 +156,23 @@ def empty_rows(count: int, like: Vector) -> Rows:
     return tuple(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
 
 
-def set_row(rows: Rows, index: Array, a: Vector) -> Rows:
+def rewrite(change: Callable[[Array, Array], Array], rows: Rows, a: Vector) -> Rows:
+    """`change(buffer, row)` for each block, in the shape in which XLA can do it in place."""
+
+    def block(buffer: Array, row: Array) -> Array:
+        if control.on_a_mesh((buffer, row)):
+            return change(buffer, row[None])
+        return change(*map(control.as_matrix, (buffer, row[None]))).reshape(buffer.shape)
+
+    return each(block, rows, a)
+
+
+def set_row(rows: Rows, index: Array, a: Vector, enabled: Array | None = None) -> Rows:
     """Overwrite one row. XLA does it in place if nothing reads `rows` later, or the result soon."""
-    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    return each(lambda buffer, block: write(buffer, block, index, 0), rows, a)
+
+    def write(buffer: Array, row: Array) -> Array:
+        if enabled is not None:
+            row = jnp.where(enabled, row, reduce.entry(buffer, index)[None])
+        return lax.dynamic_update_slice_in_dim(buffer, row, index, 0, allow_negative_indices=False)
+
+    return rewrite(write, rows, a)

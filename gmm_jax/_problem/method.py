@@ -13,9 +13,9 @@ MAX_PAIRS = 512
 # The default pairs take at most this many bytes, unless that leaves fewer than the least.
 _MAX_BYTES, _LEAST_PAIRS = 2**26, 8
 # They hold this many numbers in each buffer, and one more for so many multiplications in f.
-_FREE_WORK, _WORK_PER_ENTRY = 2**15, 2
-# The exact step with a prox costs the square of the pairs.
-_PROX_PAIRS = 32
+_FREE_WORK, _WORK_PER_ENTRY = 2**14, 8
+# The exact step with a prox costs the square of the pairs, so it has between so many.
+_PROX_PAIRS = 16, 32
 # f is dear at this many multiplications an entry of x. A tiny x always gets the exact step.
 _DEAR, _TINY, _MEDIUM = 50, 32, 2048
 
@@ -127,5 +127,6 @@ def default_memory(size: int, itemsize: int, cost: float | None, *, has_prox: bo
     work = _FREE_WORK + (_DEAR * min(size, _MEDIUM) if cost is None else cost / _WORK_PER_ENTRY)
     pairs = min(max(4 * size, 16), work / size, _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
     if has_prox and is_dear(size, cost):
-        pairs = min(pairs, _PROX_PAIRS)
+        few, many = _PROX_PAIRS
+        pairs = min(pairs, many, many if cost is None else max(few, math.sqrt(cost / size)))
     return Memory(cuts, max(int(pairs), _LEAST_PAIRS if size >= 200_000 else 12))

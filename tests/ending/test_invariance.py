@@ -81,6 +81,17 @@ def test_a_level_that_is_only_reached_at_infinity(dtype, f):
     assert gmm_jax.solve(f, np.ones(2)).status == gmm_jax.Status.DIVERGED
 
 
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_flat_minimum_at_zero_is_no_divergence(dtype, power):
+    weights = (np.arange(1, 301) / 300) ** power
+
+    def f(x):
+        return 1 + jnp.sum(weights * x**2) + jnp.sum(x[:-100] ** 2 * x[100:] ** 4) / 8
+
+    sol = gmm_jax.solve(f, np.full(300, 2.0))
+    assert sol.success and sol.value == pytest.approx(1, abs=1e-5)
+
+
 def test_one_entry_that_drifts_is_still_a_success(dtype, close):
     sol = gmm_jax.solve(lambda x: (x[0] - 3) ** 2 + 1 + jnp.exp(x[1]), np.zeros(2))
     assert sol.success

@@ -104,6 +104,15 @@ def fingerprint(value: Any) -> Any:
     return Same(value)
 
 
+def _products(jaxpr: Any) -> int:
+    def count(eqn: Any) -> int:
+        if eqn.primitive.name in ("dot_general", "conv_general_dilated"):
+            return any(v.aval.ndim > 1 for v in eqn.invars)
+        return sum(map(_products, _inner(eqn)))
+
+    return sum(map(count, jaxpr.eqns))
+
+
 def _cost(jaxpr: Any) -> float:
     """Roughly, the multiplications in one run."""
     total = 0.0
@@ -144,7 +153,12 @@ class Code:
 
     @functools.cached_property
     def cost(self) -> float:
-        return _cost(self.jaxpr)
+        """What a call is worth, in multiplications.
+
+        They count once for each matrix product. A deep function, such as a network, takes
+        thousands of steps where a linear model takes dozens, so it repays more work for each.
+        """
+        return _cost(self.jaxpr) * max(_products(self.jaxpr), 1)
 
     @functools.cached_property
     def has_foreign_rules(self) -> bool:

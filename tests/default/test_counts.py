@@ -10,6 +10,7 @@ import scipy.optimize
 
 import gmm_jax
 from benchmarks.counting import loop_tests
+from benchmarks.networks import NETWORKS
 from benchmarks.problems import COMPOSITE, SMOOTH
 
 
@@ -79,6 +80,15 @@ def test_a_smooth_fit_never_compiles_the_dual(compilations):
     problem = SMOOTH["logistic, cancer"]()
     sol = jax.device_get(gmm_jax.solve(problem.f, problem.x0, args=problem.args))
     assert sol.success and sol.num_dual_steps == 0 and len(compilations) <= 4
+
+
+def test_a_network_gains_from_its_long_memory(default_modes):
+    (problem,) = (build() for build in NETWORKS.values())
+    long, short = (
+        gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=1500).value
+        for method in (None, gmm_jax.Method(pairs=20))
+    )
+    assert long < short / 10
 
 
 def test_a_small_instance_stays_small():

@@ -111,6 +111,16 @@ def test_a_state_of_format_1_opens_whole(name, how, tmp_path):
     np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
 
 
+@pytest.mark.parametrize("how", ["msgpack", "pickle"])
+@pytest.mark.parametrize("name", RUNS)
+def test_a_state_of_format_2_opens_unchanged(name, how):
+    (advance, minimiser), data = RUNS[name], (FOLDER / f"{name}.v2.{how}").read_bytes()
+    stored = pickle.loads(data) if how == "pickle" else serialization.msgpack_restore(data)
+    restored = gmm_jax.migrate(stored, advance(None, 1))
+    assert serialization.to_bytes(restored) == (FOLDER / f"{name}.v2.msgpack").read_bytes()
+    np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
+
+
 def test_format_1_keeps_its_operator():
     old = stored_by("pickle", "solve", None)["state"]
     new = gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"])
@@ -156,5 +166,7 @@ def test_a_stored_state_keeps_its_own_sizes():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name, (advance, _) in RUNS.items():
-        with (FOLDER / f"{name}.v{FORMAT_VERSION}.msgpack").open("xb") as file:
-            file.write(serialization.to_bytes(advance(None, 5)))
+        saved = jax.device_get(advance(None, 5))
+        for how, write in (("msgpack", serialization.to_bytes), ("pickle", pickle.dumps)):
+            with (FOLDER / f"{name}.v{FORMAT_VERSION}.{how}").open("xb") as file:
+                file.write(write(saved))

@@ -1,9 +1,9 @@
 """The rare work of the default method, which needs no call of f: the dual, and the review."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from gmm_jax._default import dual
+from gmm_jax._default import dual, sizes
 from gmm_jax._default.iteration import metric_of, stepper, within
 from gmm_jax._ending import lengths
 from gmm_jax._ending import review as ending
@@ -39,8 +39,8 @@ def _solved(problem: Problem, state: State, chosen: Stepper, t: Array) -> State:
     if problem.cuts > 2 and problem.method.replacement == "inactive":
         cuts = bundle.make_room(cuts)
     state = state._replace(bundle=cuts)
-    sizes = tree.select(probing, state.monitor.radii, learned.sizes)
-    step, t = within(state, found.step, t, sizes, jnp.where(probing, _PROBE_REACH, learned.reach))
+    units = tree.select(probing, state.monitor.radii, learned.sizes)
+    step, t = within(state, found.step, t, units, jnp.where(probing, _PROBE_REACH, learned.reach))
     aggregate = tree.select(usable, found.aggregate, state.gradient)
     return state._replace(
         trial=trial.describe(problem, state, step, t, cuts.weights, aggregate),
@@ -49,8 +49,27 @@ def _solved(problem: Problem, state: State, chosen: Stepper, t: Array) -> State:
     )
 
 
+def _resized(problem: Problem, state: State) -> State:
+    """Settle the sizes by the first gradient, if they are in doubt."""
+    old = metric_of(state)
+
+    def revise() -> tuple[Vector, Vector | None, Array]:
+        size = sizes.revised(problem.layout, old.sizes, state.gradient)
+        diagonal = problem.psi.restrict(tree.multiply(size, size))
+        steepest = tree.max_abs(tree.divide(tree.multiply(diagonal, state.gradient), size))
+        return size, diagonal, jnp.where(steepest > 0, metric.in_range(old.reach / steepest), 1)
+
+    # A batch computes both sides, which is little beside the dual that follows.
+    kept = (old.sizes, old.diagonal, old.level)
+    size, diagonal, level = lax.cond(old.in_doubt, revise, lambda: kept)
+    new = old._replace(sizes=size, diagonal=diagonal, level=level, in_doubt=jnp.array(False))
+    return state._replace(metric=new)
+
+
 def solve(problem: Problem, state: State) -> State:
     """The step (8) from all the cuts: in the learned metric, or for a probe in the probes' own."""
+    if metric_of(state).diagonal is not None and not problem.geometry.gives_shape:
+        state = _resized(problem, state)
     learned, x, probing = metric_of(state), state.x, state.phase == SURROUND
     t = jnp.where(probing, state.trial.step_size, state.step_size)
     _, h = _probed_shape(problem, state)

@@ -75,7 +75,7 @@ _LEAST_STRETCH, _MOST_STRETCH = 10.0, 1e4
 def start(problem: Problem, x0: Vector) -> State:
     """A state whose first trial is x0, moved into the domain."""
     x, geometry, zero = problem.enter(x0), problem.geometry, jnp.zeros((), problem.layout.dtype)
-    size, diagonal = sizes.of_start(problem.layout, x), None
+    (size, in_doubt), diagonal = sizes.of_start(problem.layout, x), None
     if problem.pairs and not isinstance(geometry, geometries.Operator):
         shape = geometry.diagonal(x) if geometry.gives_shape else tree.multiply(size, size)
         diagonal = problem.psi.restrict(shape)
@@ -85,6 +85,7 @@ def start(problem: Problem, x0: Vector) -> State:
         level=zero,
         boost=zero + _FIRST_BOOST,
         sizes=size,
+        in_doubt=in_doubt & (diagonal is not None and not geometry.gives_shape),
         reach=zero + (_FIRST_POSITIVE_STEP if problem.is_positive else _FIRST_STEP),
         concavity=zero,
     )
@@ -313,7 +314,7 @@ def _propose(problem: Problem, state: State) -> State:
     due = state.task != EVALUATE
     return state._replace(
         trial=tree.select(due, state.trial, new),
-        task=jnp.where(refuted & ~due, SOLVE, state.task),
+        task=jnp.where((refuted | learned.in_doubt) & ~due, SOLVE, state.task),
     )
 
 

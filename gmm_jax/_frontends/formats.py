@@ -242,6 +242,7 @@ def _from_format_1(old: dict[str, Any], x: Any, like: State) -> State:
         learned = learned._replace(
             level=jnp.where(started, learned.level, 0),
             sizes=tree.each(lambda size, x: jnp.maximum(size, jnp.abs(x)), learned.sizes, x),
+            in_doubt=learned.in_doubt & ~started,
             reach=jnp.where(started, jnp.maximum(learned.reach, 1), learned.reach),
         )
     t = old["step_size"] if learned is None else zero + 1

@@ -34,6 +34,7 @@ class Metric(NamedTuple):
     level: Array  # h is level times D. Zero until the first gradient is known.
     boost: Array  # how far the level exceeds the one that fits the newest pair
     sizes: Vector  # of the entries of x
+    in_doubt: Array  # whether the first gradient has yet to confirm them
     reach: Array  # the longest step allowed, in those sizes
     concavity: Array  # the most that a cut has lain above f, over its squared distance
 

@@ -91,6 +91,26 @@ def test_a_network_gains_from_its_long_memory(default_modes):
     assert long < short / 10
 
 
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.9])
+def test_entries_that_have_decayed_in_a_warm_start_are_not_frozen(share, default_modes):
+    problem, rng = SMOOTH["rotated quadratic"](), np.random.default_rng(0)
+    start, decayed = rng.normal(size=200), rng.random(200) < share
+    tiny, zero = (
+        gmm_jax.solve(problem.f, np.where(decayed, rest, start), args=problem.args)
+        for rest in (10 ** rng.uniform(-12, -3, 200), 0)
+    )
+    assert tiny.success and tiny.num_evals <= 1.3 * zero.num_evals
+
+
+def test_many_entries_with_units_of_their_own_keep_them(default_modes):
+    problem = SMOOTH["logistic, cancer"]()
+    plain, scaled = (
+        gmm_jax.solve(lambda x, u: problem.f(x / u, *problem.args), units, args=(units,))
+        for units in (np.ones(31), np.geomspace(1e-9, 1e9, 31))
+    )
+    assert scaled.success and scaled.num_evals <= 1.2 * plain.num_evals
+
+
 def test_a_small_instance_stays_small():
     state = jax.eval_shape(lambda x: gmm_jax.init(jnp.sum, x), np.zeros(10))
     assert sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state)) <= 12_000

@@ -102,7 +102,8 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
 
     def shaped(carry: T) -> T:
         leaves, structure = jax.tree.flatten(carry)
-        return structure.unflatten(a.reshape(s) if s[2:] else a for a, s in zip(leaves, shapes))
+        restored = (a.reshape(s) if s[2:] else a for a, s in zip(leaves, shapes))
+        return jax.tree.unflatten(structure, restored)
 
     return shaped(
         lax.while_loop(

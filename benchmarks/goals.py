@@ -11,7 +11,7 @@ import numpy as np
 import gmm_jax
 from benchmarks import held_out, kinks, peers, problems
 from benchmarks.problems import Problem, Suite
-from benchmarks.report import Options
+from benchmarks.report import Options, release_programs
 
 
 class Kind(NamedTuple):
@@ -81,4 +81,5 @@ def _goal(build: Callable[[], Problem], accuracy: float) -> Goal:
 def goals(suite: Suite, accuracy: float, options: Options) -> Iterator[tuple[str, Goal]]:
     for name, build in suite.items():
         if not options.quick or name in _QUICK:
+            release_programs()
             yield name, _goal(build, accuracy)

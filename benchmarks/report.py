@@ -41,6 +41,13 @@ def commit() -> str:
     return found.stdout.strip() or "unknown"
 
 
+def release_programs() -> None:
+    """Each kernel takes memory maps, and Linux ends a process that holds about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 25_000:
+        jax.clear_caches()
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
@@ -88,4 +95,5 @@ class Page:
         self.row("---", *["--:"] * (len(columns) - 1))
 
     def row(self, *cells: object) -> None:
+        release_programs()
         self.write("| " + " | ".join(map(str, cells)) + " |")

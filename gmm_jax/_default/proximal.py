@@ -81,8 +81,9 @@ class Proximal:
         )
         y = self._prox(v)
         back = tree.subtract(self.x, y)
-        q = tree.each(lambda back, pulled: back / self.t - pulled, back, pulled)
-        z = tree.add(tree.divide(q, self.h), pushed)
+        # From what the prox did, not from y - x, whose rounding a small h would blow up.
+        z = tree.each(lambda g, v, y, h: g + (v - y) / self.t / h, g, v, y, self.h)
+        q = tree.multiply(self.h, tree.subtract(z, pushed))
         residual = jnp.concatenate(
             [b - weights * a + tree.project(changes, q), a - tree.project(steps, z)]
         )

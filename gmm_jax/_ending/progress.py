@@ -131,6 +131,8 @@ def advance(
     secant = length * jnp.clip(trial.predicted / outcome.curvature, 0, 1)
     residual = jnp.where(stretching & ~accepted, jnp.fmin(secant, state.residual), length)
     change = tree.absolute(tree.subtract(gradient, state.gradient))
+    owed = jnp.where(monitor.idle == 0, jnp.fmin(monitor.owed, trial.predicted), monitor.owed)
+    gained = jnp.where(~starting & (outcome.length > aim), outcome.decrease, 0)
     felt = (state.phase >= PROBE) & outcome.finite
     monitor = monitor._replace(
         response=tree.each(
@@ -144,6 +146,7 @@ def advance(
         shortest=jnp.where(
             starting, jnp.inf, jnp.where(~probing & (fell | shortened), length, monitor.shortest)
         ),
+        owed=jnp.where(accepted, gained, jnp.where(probing, monitor.owed, owed)),
         drift=drift,
         cornered=jnp.where(searching, cornered, monitor.cornered),
         quiet=jnp.where(probing, monitor.quiet, quiet),

@@ -159,7 +159,11 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
     else:
         converged = passes & (jnp.maximum(state.residual, eps / 2) <= problem.tol)
         limited = (passes & (problem.tol < eps / 2)) | (exhausted & (passes | at_floor))
+    # F was falling fast and the model promised more, when every step failed. That is a valley too
+    # narrow for the dtype, in which probes only feel the walls.
+    jammed = smooth & (monitor.owed > _VISIBLE * noise)
     status = first_that_holds(
+        (converged & jammed, Status.PRECISION_LIMIT),
         (converged, Status.CONVERGED),
         (limited, Status.PRECISION_LIMIT),
         (exhausted, Status.STALLED),

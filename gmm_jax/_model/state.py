@@ -84,6 +84,7 @@ class Monitor(NamedTuple):
     lowest: Array  # the lowest F at a centre
     marked: Array  # F when progress was last made
     shortest: Array  # the length of the step then
+    owed: Array  # the gain of the last step unless it was short, or the next promise if less
     drift: Array  # how far x has moved, relative to its size, since F levelled off
     cornered: Array  # the share of recent steps that needed several cuts, as on a kink
     quiet: Array  # short trials in a row
@@ -153,7 +154,7 @@ def blank(problem: Problem, x: Vector, bundle: Bundle, metric: Metric | None, t:
         bundle=bundle,
         metric=metric,
         trial=Trial(x, zeros, zero + t, bundle.weights, bundle.errors, psi, zero, zero),
-        monitor=Monitor(x, reals, reals, *[zero] * 8, *[count] * 4),
+        monitor=Monitor(x, reals, reals, *[zero] * 9, *[count] * 4),
         checksum=problem.checksum(),
         version=jnp.int32(FORMAT_VERSION),
     )

@@ -1,5 +1,7 @@
 """Curved and badly scaled valleys, where short steps are easily taken for convergence."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -47,3 +49,36 @@ def test_cuts_do_not_wall_off_a_curved_valley():
     )
     assert with_cuts.success and int(with_cuts.num_evals) <= 1.2 * int(without.num_evals)
     np.testing.assert_allclose(with_cuts.x, 1, atol=1e-7)
+
+
+def test_a_bound_that_is_never_met_costs_no_accuracy(dtype):
+    """Fit three parameters to the derivatives of a rational model, as in CUTEst's PFIT."""
+
+    def derivatives(a, r, h):
+        first, second, decay = a * r * h, a * (a + 1) * r * h**2, (1 + h) ** -a
+        return jnp.stack([
+            first - second / 2 - r * (1 - decay),
+            first * (1 - decay / (1 + h)) - second,
+            -second * (1 - decay / (1 + h) ** 2),
+        ])  # fmt: skip
+
+    def f(x, solution):
+        return jnp.sum((derivatives(*x) - derivatives(*solution)) ** 2)
+
+    above = gmm_jax.prox.box(np.array([-np.inf, -np.inf, -0.5]), np.inf)
+    solutions = np.array(list(itertools.product((2, 3), (2, 3, 4), (2, 3))), dtype)
+    x0 = np.array([1, 0, 1], dtype)
+    found = np.array([gmm_jax.solve(f, x0, args=(s,), prox=above).x for s in solutions])
+    # The valley is so flat that some runs in float32 end early by chance.
+    assert np.median(np.abs(found / solutions - 1)) < (1e-2 if dtype == np.float32 else 1e-7)
+
+
+def test_a_gain_that_was_promised_and_never_made_is_no_success():
+    def f(x):
+        return 1 + jnp.sum(jnp.cosh(x - 2))
+
+    sol = gmm_jax.solve(f, np.zeros(3))
+    state = gmm_jax.solve(f, np.zeros(3), max_evals=int(sol.num_evals) - 1).state
+    jammed = state._replace(monitor=state.monitor._replace(owed=state.monitor.owed + 1e-3))
+    assert gmm_jax.solve(f, state.x, state=state).status == gmm_jax.Status.CONVERGED
+    assert gmm_jax.solve(f, state.x, state=jammed).status == gmm_jax.Status.PRECISION_LIMIT

@@ -35,14 +35,27 @@ def options(kind, scale, unit):
 def reference(kind, matrix, targets):
     """The optimal value at unit scales, by SLSQP on the two signs of x."""
     _, weight, (lower, upper), total = options(kind, 1.0, 1.0)
-    return scipy.optimize.minimize(
-        lambda z: objective(z[:SIZE] - z[SIZE:], matrix, targets, 1, 1, np) + weight * z.sum(),
+
+    def value(z):
+        return objective(z[:SIZE] - z[SIZE:], matrix, targets, 1, 1, np) + weight * z.sum()
+
+    def gradient(z):
+        residuals = matrix @ (z[:SIZE] - z[SIZE:]) - targets
+        slopes = matrix.T @ (np.tanh(residuals) + residuals / 5)
+        return np.r_[slopes, -slopes] + weight
+
+    on_simplex = {"type": "eq", "fun": lambda z: z.sum() - total, "jac": np.ones_like}
+    z = scipy.optimize.minimize(
+        value,
         np.r_[np.full(SIZE, 1 / SIZE), np.zeros(SIZE)],
+        jac=gradient,
         method="SLSQP",
         bounds=[(0, upper)] * SIZE + [(0, -lower)] * SIZE,
-        constraints=[{"type": "eq", "fun": lambda z: z.sum() - total}] if total else [],
+        constraints=[on_simplex] if total else [],
         options={"ftol": 1e-14, "maxiter": 1000},
-    ).fun
+    ).x
+    # SLSQP can end off the constraint, where the value is below the optimum.
+    return value(z * total / z.sum() if total else z)
 
 
 def solve(kind, x0, *args):

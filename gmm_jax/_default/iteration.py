@@ -12,7 +12,7 @@ from jax import Array
 
 from gmm_jax._default import proximal, sizes
 from gmm_jax._ending import lengths, outcome, progress
-from gmm_jax._ending.outcome import Outcome
+from gmm_jax._ending.outcome import AMID_KINKS, Outcome
 from gmm_jax._model import bundle, metric, steps, trial
 from gmm_jax._model.bundle import Bundle
 from gmm_jax._model.metric import Metric
@@ -64,8 +64,6 @@ _SOLVED = 0.1
 # Where this share of recent steps needed several cuts, y holds jumps as well as curvature, and a
 # level fitted to it would be far too low.
 _MAY_JUMP = 0.05
-# From this share on, a plain step is treated as one of theirs: backtracking would only jam.
-_AMID_KINKS = 0.3
 # The boost settles where full steps gain this fraction of the prediction, a little past the best
 # point on their line. Its logarithm moves by the rate times the miss.
 _AIMED_GAIN, _BOOST_RATE = 0.4, 0.5
@@ -240,7 +238,7 @@ def _learn(
     usable = (
         searching & seen.finite & (pair.curvature > 0) & (stiffness > 0) & (stiffness < jnp.inf)
     )
-    plain = seen.plain & (problem.pairs > 0) & (state.monitor.cornered < _AMID_KINKS)
+    plain = seen.plain & (problem.pairs > 0) & (state.monitor.cornered < AMID_KINKS)
     lesson = tree.select(
         plain,
         _after_plain_step(state, seen, accepted, usable),
@@ -312,7 +310,7 @@ def _propose(problem: Problem, state: State) -> State:
     least = reduce.smallest(new.decreases) - new.psi_change
     margin = trial.rounding(problem, state, jnp.abs(state.f)) + state.monitor.noise
     lenient = _REFUTES_IF_FREE if problem.is_free else _REFUTES_WITH_PROX
-    enough = jnp.where(state.monitor.cornered < _AMID_KINKS, lenient, _REFUTES) * new.predicted
+    enough = jnp.where(state.monitor.cornered < AMID_KINKS, lenient, _REFUTES) * new.predicted
     refuted = (least < enough - margin) & (state.phase == SEARCH)
     if step.gain is not None:
         refuted |= step.gain < 0

@@ -15,12 +15,17 @@ from gmm_jax._problem.problem import Problem
 
 # A miss of the trapezoid rule is noise if it is this many times all that the gradients could
 # explain. A wrong gradient misses by about as much as it predicts. A value that does not change
-# at all has been rounded too.
+# at all has been rounded too, unless the step ran along a kink, whose slope no one gradient gives.
 _UNEXPLAINED = 10.0
 # Above this share of F and of its fall so far, a miss is a jump in f.
 _MAX_NOISE = 1e-3
 # Observed noise fades by this factor a step, since it shrinks with f.
 _NOISE_DECAY = 0.9
+# Once this share of recent steps has needed several cuts, even a plain step is likely to cross a
+# kink. It is then treated as one of theirs: backtracking would only jam.
+AMID_KINKS = 0.3
+# A step whose curvature is this fraction of the noise has crossed no kink that matters.
+_STRAIGHT = 0.1
 
 
 class Outcome(NamedTuple):
@@ -76,8 +81,10 @@ def measure(
     height = jnp.abs(state.f) + (0 if state.psi is None else jnp.abs(state.psi))
     miss = jnp.abs(measured - trapezoid)
     explained = jnp.abs(slope + trial.psi_change) + jnp.abs(curvature)
+    plain = reduce.entry(trial.weights, state.bundle.centre) > 0.99
+    smooth = plain & (monitor.cornered < AMID_KINKS)
     is_noise = (
-        ((miss > _UNEXPLAINED * explained) | (measured == 0))
+        ((miss > _UNEXPLAINED * explained) | (smooth & (measured == 0)))
         & (miss <= _MAX_NOISE * (height + monitor.first - monitor.lowest))
         & ((length <= lengths.probe(problem)) | (miss <= 1000 * eps * height))
         & (state.phase != START)
@@ -85,10 +92,9 @@ def measure(
     fading = jnp.where(state.phase == SEARCH, _NOISE_DECAY, 1)
     seen = jnp.maximum(jnp.where(is_noise, 2 * miss, 0), fading * monitor.noise)
     noise = rounding(problem, state, height * (eps / problem.layout.eps)) + seen
-    plain = reduce.entry(trial.weights, state.bundle.centre) > 0.99
-    # Across a kink the trapezoid rule is the worse of the two.
-    smooth = plain & (state.phase < PROBE)
-    change = jnp.where((miss <= noise) & (smooth | (abs(curvature) <= noise)), trapezoid, measured)
+    # Across a kink the trapezoid rule is the worse of the two, and its errors add up in the cuts.
+    trusted = (smooth & (state.phase < PROBE)) | (abs(curvature) <= _STRAIGHT * noise)
+    change = jnp.where((miss <= noise) & trusted, trapezoid, measured)
     return Outcome(
         finite=jnp.isfinite(value) & jnp.isfinite(curvature),
         f=f,

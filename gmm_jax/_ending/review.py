@@ -26,6 +26,8 @@ _PASSES, _BRACKETED = 1e-3, 0.25
 # On a kink a slight slope can hide a long way down, so far less passes at once. But cuts close in
 # on a vertex in many dimensions slowly, so the factor rises while they find no way down.
 _STRICT, _LENIENT = 1e-3, 3.0
+# There the error of the cuts is all the distance to F*, so it must be this fraction of the noise.
+_HIDDEN_ON_KINK = 0.25
 # Along an entry whose slope has hardly changed, the next probe goes this many times as far.
 _GROWTH, _GROWTH_ON_KINK = 30.0, 1.5
 # A gain shows clearly at this many times the noise.
@@ -141,7 +143,8 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
     waited = jnp.minimum(monitor.idle / patience, 1).astype(noise.dtype)
     strictness = jnp.where(kink, _STRICT * (_LENIENT / _STRICT) ** waited, 1)
     passes = (smooth | kink) & (_miss(problem, state, estimate) <= strictness * _passing(problem))
-    passes &= estimate.error <= strictness * _passing(problem) * estimate.swing + noise
+    hidden = jnp.where(kink, _HIDDEN_ON_KINK * noise, noise)
+    passes &= estimate.error <= strictness * _passing(problem) * estimate.swing + hidden
     # F is as low as its values can show. An offset on f inflates the noise, so that is not enough.
     bracketed = smooth & (estimate.farthest <= _BRACKETED)
     at_floor = bracketed & (estimate.gain + estimate.error <= noise)

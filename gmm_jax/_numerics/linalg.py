@@ -15,7 +15,7 @@ LinearMap = Callable[[Vector], Vector]
 # Exact arithmetic needs n steps at most; rounding can multiply that.
 _CG_STEPS_PER_UNKNOWN, _MIN_CG_STEPS, _MAX_CG_STEPS = 10, 100, 50_000
 # A solution is accepted if refining shows a relative error below this power of the rounding.
-_ACCURACY, _MAX_REFINEMENTS = 0.36, 10
+_ACCURACY, _MAX_REFINEMENTS = 0.36, 30
 # Changes below this many times that error are noise, and this many of them measure it well.
 _NOISE, _ENOUGH_SAMPLES = 10.0, 3
 # Roundings of the solution that a product with the matrix may be off by.

@@ -22,7 +22,7 @@ from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.problem import Problem
 
 # What a probe showed.
-WILD = 0  # f is not finite there
+WILD = 0  # f is not finite there, or the probe met a wall
 HELPED = 1  # F fell
 FLAT = 2  # x moved and F did not change
 SMOOTH = 3
@@ -40,6 +40,8 @@ _INVISIBLE_GAIN = 0.1
 _COARSE_NOISE = 1e-4
 # The new cut's error over the curvature is 1/2 on a parabola, and near 0 if x sits on a kink.
 _KINK_SHAPE = 0.35
+# It is this close to 1 if the slope changed only at the far end, which says nothing of f near x.
+_WALL_SHAPE = 0.05
 # x is suspected of diverging if it has moved by this much of itself for no gain: at the end of the
 # search, and during it.
 DRIFT, FAR_DRIFT = 0.1, 1.0
@@ -66,10 +68,12 @@ def _reading(state: State, outcome: Outcome, fell: Array) -> Array:
     surrounding = state.phase == SURROUND
     flat = (jnp.abs(outcome.decrease) <= outcome.noise) & (outcome.length > DRIFT)
     sharp = outcome.error + outcome.noise < _KINK_SHAPE * outcome.curvature
+    wall = abs(outcome.error - outcome.curvature) + outcome.noise < _WALL_SHAPE * outcome.curvature
     return first_that_holds(
         (~outcome.finite & ~surrounding, WILD),
         (jnp.where(surrounding, fell, probe_helps(state, outcome)), HELPED),
         ((state.phase == RAY) & flat, FLAT),
+        (wall & ~surrounding, WILD),
         (sharp | surrounding, KINK),
         otherwise=SMOOTH,
     )
@@ -133,7 +137,8 @@ def advance(
     change = tree.absolute(tree.subtract(gradient, state.gradient))
     owed = jnp.where(monitor.idle == 0, jnp.fmin(monitor.owed, trial.predicted), monitor.owed)
     gained = jnp.where(~starting & (outcome.length > aim), outcome.decrease, 0)
-    felt = (state.phase >= PROBE) & outcome.finite
+    reading = _reading(state, outcome, fell)
+    felt = (state.phase >= PROBE) & outcome.finite & (reading != WILD)
     monitor = monitor._replace(
         response=tree.each(
             lambda r, y: jnp.where(felt, jnp.maximum(r, y), r), monitor.response, change
@@ -152,7 +157,7 @@ def advance(
         quiet=jnp.where(probing, monitor.quiet, quiet),
         idle=jnp.where(probing, monitor.idle, idle),
         failures=jnp.where(fell, 0, monitor.failures),
-        reading=_reading(state, outcome, fell),
+        reading=reading,
     )
     kept = accepted | starting
     return state._replace(

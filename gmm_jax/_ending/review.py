@@ -32,7 +32,7 @@ _HIDDEN_ON_KINK = 0.25
 _GROWTH, _GROWTH_ON_KINK = 30.0, 1.5
 # A gain shows clearly at this many times the noise.
 _VISIBLE = 10.0
-# A probe that leaves the domain of f shrinks by this factor.
+# A probe that leaves the domain of f, or meets a wall, shrinks by this factor.
 _RETREAT = 0.1
 # Probes that may come no closer to a verdict: where f is smooth, and on a kink beside one a cut.
 _IDLE_PROBES, _IDLE_PROBES_ON_KINK = 12, 50

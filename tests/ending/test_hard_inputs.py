@@ -112,6 +112,22 @@ def test_a_barrier(dtype, close, options):
     assert np.min(seen) > 0 or not options
 
 
+def test_a_steep_wall_beside_x_does_not_vouch_for_it():
+    """A probe that ends on the bound finds a huge slope, which says nothing of f near x."""
+    counts = np.array([1e-3, 1, 50], "float32")
+
+    def f(x, xp=jnp):
+        return xp.sum(x - counts * xp.log(x))
+
+    fit = jax.jit(lambda x0: solve(f, x0, prox=prox.box(1e-8, 100)))
+    optimum = f(counts.astype(float), np)
+    for x0 in np.random.default_rng(0).normal(5, 5e-3, (200, 3)).astype("float32"):
+        with jax.enable_x64(False):
+            sol = jax.device_get(fit(x0))
+        excess = f(sol.x.astype(float), np) - optimum
+        assert not sol.success or excess <= 30 * np.finfo("float32").eps * abs(optimum)
+
+
 def test_integer_bounds_and_an_infeasible_start(dtype):
     def f(x):
         return 1e-3 * jnp.sum((x - 3) ** 2)

@@ -15,8 +15,6 @@ from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.inputs import Filtered, as_arguments, from_table
 from gmm_jax._problem.layout import Layout
 
-Oracle = Callable[[Vector], tuple[Array, Vector, Filtered]]
-
 # Forward derivatives are taken in this many directions at a time, which bounds their memory.
 _DIRECTIONS = 64
 _NEEDS_VALUES = (
@@ -79,7 +77,7 @@ def _forward_gradient(value: Callable[[Vector], Array], x: Vector) -> Vector:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """An `Oracle` that is a pytree."""
+    """A function from x to the value, the gradient and aux, as a pytree."""
 
     # Of the blocks of x: the value, the gradient or None, and aux.
     program: Program

@@ -30,12 +30,9 @@ _FIRST_STEP, _FIRST_POSITIVE_STEP = 0.1, 0.5
 _REACH_GROWTH = 4.0
 # Armijo's customary fraction of the predicted decrease.
 _SUFFICIENT_DECREASE = 1e-4
-# Amid kinks, a cut refutes the plain step if it leaves less than this fraction of its predicted
-# decrease. The metric holds the curvature that the cuts know of: a stricter test counts it twice.
+# A cut refutes the plain step if it leaves less than this fraction of its predicted decrease. The
+# metric already holds the curvature that the cuts know of, so a stricter test would count it twice.
 _REFUTES = 0.5
-# Elsewhere a trial is cheaper than the dual and teaches as much, so the cut must show that F would
-# rise. With a prox or a domain the dual is dearer still, and so the rise must be larger.
-_REFUTES_IF_FREE, _REFUTES_WITH_PROX = 0.0, -1.0
 # A cut whose error is this many times the predicted decrease is from too far off to be of use.
 _WILD = 1e3
 # Once a cut has lain above f, each cut's error is at least this many times what that concavity
@@ -309,9 +306,7 @@ def _propose(problem: Problem, state: State) -> State:
     new = trial.plain(problem, state, *within(state, step, t, learned.sizes, learned.reach))
     least = reduce.smallest(new.decreases) - new.psi_change
     margin = trial.rounding(problem, state, jnp.abs(state.f)) + state.monitor.noise
-    lenient = _REFUTES_IF_FREE if problem.is_free else _REFUTES_WITH_PROX
-    enough = jnp.where(state.monitor.cornered < AMID_KINKS, lenient, _REFUTES) * new.predicted
-    refuted = (least < enough - margin) & (state.phase == SEARCH)
+    refuted = (least < _REFUTES * new.predicted - margin) & (state.phase == SEARCH)
     if step.gain is not None:
         refuted |= step.gain < 0
     due = state.task != EVALUATE

@@ -92,6 +92,15 @@ def test_haarala(name):
     assert sol.success and abs(sol.value - least) <= 1e-5 * max(1, abs(least))
 
 
+def test_total_variation_with_more_kinks_than_cuts():
+    problem = kinks.total_variation((200,))
+    (seen,), jumps = problem.args, np.diff(np.eye(200), axis=0)
+    dual = scipy.optimize.lsq_linear(jumps.T, seen, (-0.1, 0.1), method="bvls", tol=1e-14)
+    sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args)
+    assert sol.success and sol.num_evals < 2500
+    assert sol.value == pytest.approx(seen @ seen / 2 - dual.cost, rel=1e-5)
+
+
 def test_the_dual_of_an_assignment_has_the_value_of_its_primal():
     problem = kinks.assignment_dual(200)
     sol, (costs,) = gmm_jax.solve(problem.f, problem.x0, args=problem.args), problem.args

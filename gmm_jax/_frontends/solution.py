@@ -29,7 +29,7 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers the objective, yet x is not shown to be a minimiser: check the gradient "
-        "against f, look for jumps in f, and if f has kinks try more `cuts`."
+        "against f, look for jumps in f, and if f has kinks try more `pairs` and `cuts`."
     ),
     Status.INVALID_INPUT: (
         "`prox`, `geometry`, `fixed` or `tol` is invalid: look for a negative or NaN weight, "

@@ -15,7 +15,8 @@ from gmm_jax._problem.problem import Problem
 
 # A miss of the trapezoid rule is noise if it is this many times all that the gradients could
 # explain. A wrong gradient misses by about as much as it predicts. A value that does not change
-# at all has been rounded too, unless the step ran along a kink, whose slope no one gradient gives.
+# at all has been rounded too, unless the step ran along a kink, whose slope no one gradient gives,
+# or ran level up to one, so that only the slope at its far end is steep.
 _UNEXPLAINED = 10.0
 # Above this share of F and of its fall so far, a miss is a jump in f.
 _MAX_NOISE = 1e-3
@@ -83,8 +84,9 @@ def measure(
     explained = jnp.abs(slope + trial.psi_change) + jnp.abs(curvature)
     plain = reduce.entry(trial.weights, state.bundle.centre) > 0.99
     smooth = plain & (monitor.cornered < AMID_KINKS)
+    frozen = smooth & (measured == 0) & (abs(curvature) <= 2 * abs(slope))
     is_noise = (
-        ((miss > _UNEXPLAINED * explained) | (smooth & (measured == 0)))
+        ((miss > _UNEXPLAINED * explained) | frozen)
         & (miss <= _MAX_NOISE * (height + monitor.first - monitor.lowest))
         & ((length <= lengths.probe(problem)) | (miss <= 1000 * eps * height))
         & (state.phase != START)

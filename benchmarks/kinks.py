@@ -136,13 +136,21 @@ def total_variation(shape: tuple[int, ...]) -> Problem:
     """Denoising of a row or a patch of a photograph, with the penalty inside f."""
     image = datasets.load_sample_image("china.jpg")[150::4, 100::2, 1] / 255
     clean = image[20, : shape[0]] if len(shape) == 1 else image[: shape[0], : shape[1]]
-    seen = clean + 0.1 * np.random.default_rng(8).normal(size=shape)
+    return _denoising(clean + 0.1 * np.random.default_rng(8).normal(size=shape))
 
+
+def noisy_steps(size: int, seed: int) -> Problem:
+    """The same for ten level stretches, where nearly every jump ends on its kink."""
+    rng = np.random.default_rng(seed)
+    return _denoising(np.repeat(rng.normal(size=10), size // 10) + 0.03 * rng.normal(size=size))
+
+
+def _denoising(seen: np.ndarray) -> Problem:
     def f(x: Array, seen: Array) -> Array:
         jumps = sum(jnp.sum(jnp.abs(jnp.diff(x, axis=axis))) for axis in range(x.ndim))
         return jnp.sum((x - seen) ** 2) / 2 + 0.1 * jumps
 
-    return Problem(f, np.zeros(shape), (seen,))
+    return Problem(f, np.zeros(seen.shape), (seen,))
 
 
 def assignment_dual(size: int) -> Problem:

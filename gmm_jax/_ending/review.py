@@ -143,8 +143,10 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
     waited = jnp.minimum(monitor.idle / patience, 1).astype(noise.dtype)
     strictness = jnp.where(kink, _STRICT * (_LENIENT / _STRICT) ** waited, 1)
     passes = (smooth | kink) & (_miss(problem, state, estimate) <= strictness * _passing(problem))
-    hidden = jnp.where(kink, _HIDDEN_ON_KINK * noise, noise)
-    passes &= estimate.error <= strictness * _passing(problem) * estimate.swing + hidden
+    slight = strictness * _passing(problem) * estimate.swing
+    finer = (lengths.aim_on_kink(problem) / lengths.aim(problem)) ** (1 - waited)
+    allowed = jnp.where(kink, finer * slight + _HIDDEN_ON_KINK * noise, slight + noise)
+    passes &= estimate.error <= allowed
     # F is as low as its values can show. An offset on f inflates the noise, so that is not enough.
     bracketed = smooth & (estimate.farthest <= _BRACKETED)
     at_floor = bracketed & (estimate.gain + estimate.error <= noise)
@@ -172,6 +174,25 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
         (exhausted, Status.STALLED),
     )
     return status, failed | passes
+
+
+def _widened(problem: Problem, state: State, swing: Array) -> Vector:
+    """Radii for a kink, where the way down may need every entry to move at once.
+
+    An entry that is near zero by chance would hide that way behind its tiny radius. So each radius
+    grows towards an equal share of the swing, within the largest size that its entry has had.
+    """
+    monitor, share = state.monitor, swing / problem.layout.size
+    if state.metric is None:
+        return monitor.radii
+
+    def widen(radius: Array, response: Array, size: Array) -> Array:
+        # Half way, since the response grows with the radius where f is smooth.
+        fair = jnp.sqrt(share / response) * jnp.sqrt(radius)
+        fair = jnp.minimum(fair, lengths.probe(problem) * size)
+        return jnp.where((response > 0) & (fair > radius), fair, radius)
+
+    return tree.each(widen, monitor.radii, monitor.response, state.metric.sizes)
 
 
 def _ray(state: State) -> Vector:
@@ -233,6 +254,7 @@ def review(problem: Problem, state: State) -> State:
     h = tree.each(lambda h, k, d: h * k / jnp.maximum(d, floor), h, factors, estimate.distances)
     miss = _miss(problem, state, estimate)
     closer, mixes = ~after_probe | (miss < monitor.shortest / 2), _mixes_cuts(state)
+    radii = tree.select(on_kink, _widened(problem, state, estimate.swing), radii)
     monitor = monitor._replace(
         radii=tree.multiply(radii, factors),
         response=tuple(jnp.where(after_probe, block, 0) for block in response),

@@ -155,8 +155,9 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
 
     can_mix = problem.cuts > 1 and state.metric is not None
     failed = (reading == HELPED) | (monitor.idle >= patience) | (kink & (not can_mix))
-    failed |= bracketed & (monitor.quiet > 0)
-    exhausted = (failed | passes) & (monitor.failures + 1 >= _MAX_FAILURES)
+    last_round = monitor.failures + 1 >= _MAX_FAILURES
+    failed |= bracketed & (monitor.quiet > jnp.where(last_round & ~at_floor, 1, 0))
+    exhausted = (failed | passes) & last_round
     exhausted &= (reading != HELPED) | (monitor.failures >= _MAX_FAILURES)
     if problem.tol is None:
         converged = passes | (exhausted & at_floor & (estimate.gain <= rounding))
@@ -252,6 +253,10 @@ def review(problem: Problem, state: State) -> State:
     floor = jnp.where(after_probe, _passing(problem), problem.layout.eps)
     factors = tuple(map(growth, estimate.distances))
     h = tree.each(lambda h, k, d: h * k / jnp.maximum(d, floor), h, factors, estimate.distances)
+    # Over a radius many kinks look smooth, so the last probe goes only as far as the estimate.
+    bracketed = probes & (estimate.farthest <= _BRACKETED)
+    last = bracketed & (reading == SMOOTH) & (monitor.quiet > 0)
+    h = tree.scale(jnp.where(last, estimate.farthest, 1), h)
     miss = _miss(problem, state, estimate)
     closer, mixes = ~after_probe | (miss < monitor.shortest / 2), _mixes_cuts(state)
     radii = tree.select(on_kink, _widened(problem, state, estimate.swing), radii)
@@ -261,7 +266,7 @@ def review(problem: Problem, state: State) -> State:
         shortest=jnp.where(probes, jnp.where(closer, miss, monitor.shortest), jnp.inf),
         drift=jnp.where(after_ray & (reading != HELPED), 0, monitor.drift),
         cornered=jnp.where(after_probe & (status != Status.RUNNING), mixes, monitor.cornered),
-        quiet=(probes & (estimate.farthest <= _BRACKETED)).astype(jnp.int32),
+        quiet=jnp.where(bracketed, monitor.quiet + 1, 0),
         idle=jnp.where(closer | resumes, 0, monitor.idle + 1),
         failures=monitor.failures + (after_probe & resumes),
     )

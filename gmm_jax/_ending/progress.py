@@ -64,16 +64,19 @@ def probe_helps(state: State, outcome: Outcome) -> Array:
     return outcome.finite & ((outcome.decrease > outcome.noise) | curves_down)
 
 
+def _met_wall(outcome: Outcome) -> Array:
+    return abs(outcome.error - outcome.curvature) + outcome.noise < _WALL_SHAPE * outcome.curvature
+
+
 def _reading(state: State, outcome: Outcome, fell: Array) -> Array:
     surrounding = state.phase == SURROUND
     flat = (jnp.abs(outcome.decrease) <= outcome.noise) & (outcome.length > DRIFT)
     sharp = outcome.error + outcome.noise < _KINK_SHAPE * outcome.curvature
-    wall = abs(outcome.error - outcome.curvature) + outcome.noise < _WALL_SHAPE * outcome.curvature
     return first_that_holds(
         (~outcome.finite & ~surrounding, WILD),
         (jnp.where(surrounding, fell, probe_helps(state, outcome)), HELPED),
         ((state.phase == RAY) & flat, FLAT),
-        (wall & ~surrounding, WILD),
+        (_met_wall(outcome) & ~surrounding, WILD),
         (sharp | surrounding, KINK),
         otherwise=SMOOTH,
     )
@@ -138,7 +141,7 @@ def advance(
     owed = jnp.where(monitor.idle == 0, jnp.fmin(monitor.owed, trial.predicted), monitor.owed)
     gained = jnp.where(~starting & (outcome.length > aim), outcome.decrease, 0)
     reading = _reading(state, outcome, fell)
-    felt = (state.phase >= PROBE) & outcome.finite & (reading != WILD)
+    felt = (state.phase >= PROBE) & outcome.finite & ~_met_wall(outcome)
     monitor = monitor._replace(
         response=tree.each(
             lambda r, y: jnp.where(felt, jnp.maximum(r, y), r), monitor.response, change

@@ -229,8 +229,12 @@ def review(problem: Problem, state: State) -> State:
     after_ray, after_probe = state.phase == RAY, state.phase >= PROBE
     to_ray = ~after_ray & ~after_probe & (monitor.drift > progress.DRIFT)
 
+    first = _first_radii(problem, state)
+    radii = tree.select(after_probe, monitor.radii, first)
+    # Radii that grew while f looked smooth would excuse a large error of the cuts.
+    turns = (state.phase == PROBE) & (reading == KINK)
+    radii = tree.select(turns, tree.each(jnp.minimum, radii, first), radii)
     # Before the first probe, the gradient itself stands in for the response.
-    radii = tree.select(after_probe, monitor.radii, _first_radii(problem, state))
     response = tree.select(after_probe, monitor.response, tree.absolute(state.gradient))
     state = state._replace(monitor=monitor._replace(radii=radii, response=response))
     h, g = _secant_steps(state), tree.select(after_probe, state.trial.aggregate, state.gradient)

@@ -1,6 +1,7 @@
 """Runs to the end on large kinked problems and in float32, and small networks on a budget."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import jax
@@ -32,6 +33,32 @@ def haarala(page: Page, sizes: list[int], count: int) -> None:
             name, *(f"{_status(s)}, {s.num_evals}, {e:.0e}" for (s, _), e in zip(runs, errors))
         )
     page.row(f"**`CONVERGED` within {_ACCURACY:g}**", *(f"**{k}**" for k in np.sum(solved, 0)))
+
+
+def many_kinks(page: Page, sizes: list[int], seeds: int) -> None:
+    title = "Total variation inside f, on noisy steps: the status, the calls, and the error over F*"
+    page.table(title, "samples, seed", "default", "`Method(pairs=512)`")
+    for size, seed in itertools.product(sizes, range(seeds)):
+        problem = kinks.noisy_steps(size, seed)
+        least = kinks.denoising_optimum(*problem.args)
+        runs = [goals.solve(problem, method=gmm_jax.Method(pairs=k)) for k in (None, 512)]
+        cells = [f"{_status(s)}, {s.num_evals}, {s.value / least - 1:.0e}" for s in runs]
+        page.row(f"{size}, {seed}", *cells)
+
+
+def vertices(page: Page, seeds: int) -> None:
+    title = f"{seeds} maxima of 200 affine functions, n=30, in float32: the error over F*"
+    page.table(title, "`CONVERGED`", "median", "9 in 10", "worst")
+    errors, successes = [], 0
+    for problem in map(kinks.max_of_affine, range(seeds)):
+        with jax.enable_x64(False):
+            sol = goals.solve(problem)
+        slopes, offsets = problem.args
+        errors.append(
+            np.max(slopes @ sol.x + offsets) / kinks.affine_program(*problem.args).fun - 1
+        )
+        successes += bool(sol.success)
+    page.row(successes, *(f"{e:.0e}" for e in np.quantile(errors, [0.5, 0.9, 1])))
 
 
 def _in_float32(goal: Goal) -> str:
@@ -84,7 +111,10 @@ def main(options: Options) -> None:
     )
     if options.quick:
         haarala(page, [50], 1)
+        many_kinks(page, [20], 1)
     else:
         haarala(page, [50, 200, 1000], 10)
+        many_kinks(page, [200, 400], 3)
+        vertices(page, 100)
         small_networks(page, _NETWORK_CALLS, networks.NETWORKS | networks.HELD_OUT)
     to_the_end(page, options)

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 from sklearn import datasets
 
@@ -132,6 +134,17 @@ def max_of_affine(seed: int = 0, rows: int = 200, size: int = 30) -> Problem:
     return Problem(f, np.zeros(size), (slopes, offsets))
 
 
+def affine_program(slopes: np.ndarray, offsets: np.ndarray, bounds: tuple = (None, None)) -> Any:
+    """The maximum of affine functions, solved as a linear program in x and the maximum."""
+    rows, size = slopes.shape
+    return scipy.optimize.linprog(
+        np.r_[np.zeros(size), 1],
+        A_ub=np.c_[slopes, -np.ones(rows)],
+        b_ub=-offsets,
+        bounds=[bounds] * size + [(None, None)],
+    )
+
+
 def total_variation(shape: tuple[int, ...]) -> Problem:
     """Denoising of a row or a patch of a photograph, with the penalty inside f."""
     image = datasets.load_sample_image("china.jpg")[150::4, 100::2, 1] / 255
@@ -151,6 +164,13 @@ def _denoising(seen: np.ndarray) -> Problem:
         return jnp.sum((x - seen) ** 2) / 2 + 0.1 * jumps
 
     return Problem(f, np.zeros(seen.shape), (seen,))
+
+
+def denoising_optimum(seen: np.ndarray) -> float:
+    """F* for a row of samples, from the dual: least squares in a box."""
+    jumps = np.diff(np.eye(len(seen)), axis=0)
+    dual = scipy.optimize.lsq_linear(jumps.T, seen, (-0.1, 0.1), method="bvls", tol=1e-14)
+    return seen @ seen / 2 - dual.cost
 
 
 def assignment_dual(size: int) -> Problem:

@@ -17,7 +17,7 @@ import gmm_jax
 from benchmarks import first_call, peers, problems
 from benchmarks.counting import loop_tests
 from benchmarks.problems import Problem
-from benchmarks.report import Options, Page, geometric_mean, warm_seconds
+from benchmarks.report import Options, Page, geometric_mean, release_programs, warm_seconds
 
 
 def _first_seconds(name: str, **env: str) -> float:
@@ -129,8 +129,16 @@ def from_python(page: Page) -> None:
         "calls",
         "calls of `solve`",
     )
-    for name in ("logistic, cancer, raw", "softmax, digits", "SVM dual, cancer"):
-        page.row(name, *_through_scipy((problems.SMOOTH | problems.COMPOSITE)[name]()))
+    ratios = []
+    for name, build in (problems.SMOOTH | problems.COMPOSITE).items():
+        problem = build()
+        if problem.prox is None or (problem.bounds and not problem.l1):
+            *added, calls, by_solve = _through_scipy(problem)
+            page.row(name, *added, calls, by_solve)
+            ratios.append(calls / int(by_solve))
+            release_programs()
+    mean = f"**{geometric_mean(ratios):.2f}**"
+    page.row("**calls over those of `solve`**", "", "", mean, "")
 
 
 def _through_scipy(problem: Problem) -> list[Any]:

@@ -10,23 +10,13 @@ import gmm_jax
 from benchmarks import kinks
 
 
-def quantile_optimum(features, targets):
+def quantile_optimum(features, targets, level=0.7):
     rows, size = features.shape
     return scipy.optimize.linprog(
-        np.r_[np.zeros(size), np.full(rows, 0.7 / rows), np.full(rows, 0.3 / rows)],
+        np.r_[np.zeros(size), np.full(rows, level / rows), np.full(rows, (1 - level) / rows)],
         A_eq=np.c_[features, np.eye(rows), -np.eye(rows)],
         b_eq=targets,
         bounds=[(None, None)] * size + [(0, None)] * 2 * rows,
-    ).fun
-
-
-def affine_optimum(slopes, offsets, bounds=(None, None)):
-    rows, size = slopes.shape
-    return scipy.optimize.linprog(
-        np.r_[np.zeros(size), 1],
-        A_ub=np.c_[slopes, -np.ones(rows)],
-        b_ub=-offsets,
-        bounds=[bounds] * size + [(None, None)],
     ).fun
 
 
@@ -48,8 +38,39 @@ def test_quantile_regression(dtype):
 def test_maximum_of_affine_functions(dtype, bounds):
     cases = [kinks.max_of_affine(seed) for seed in range(3)]
     for problem in cases:
-        optimum = affine_optimum(*problem.args, bounds)
+        optimum = kinks.affine_program(*problem.args, bounds).fun
         check(problem, cases[0].f, optimum, prox=gmm_jax.prox.box(*bounds))
+
+
+def test_entries_that_end_at_zero_do_not_blunt_a_vertex():
+    f, errors = kinks.max_of_affine().f, []
+    for seed in range(7):
+        slopes, offsets = kinks.max_of_affine(seed).args
+        program = kinks.affine_program(slopes, offsets)
+        offsets = offsets + slopes[:, :15] @ program.x[:15]
+        with jax.enable_x64(False):
+            sol = jax.device_get(gmm_jax.solve(f, np.zeros(30), args=(slopes, offsets)))
+        assert sol.success
+        errors.append(np.max(slopes @ sol.x + offsets) / program.fun - 1)
+    assert np.median(errors) <= 2 * np.finfo("float32").eps
+
+
+def test_a_level_step_that_ends_on_a_kink_is_not_noise():
+    def f(x):
+        return 1 - 1e-9 * x + 1e-3 * jnp.maximum(x - 1.099999, 0)
+
+    points = []
+    with jax.enable_x64(False):
+        sol = gmm_jax.solve(
+            lambda x: jax.debug.callback(points.append, x) or f(x), np.float32(1), max_evals=2
+        )
+        assert f(points[1]) == f(points[0]) and jax.grad(f)(points[1]) > 1e-4
+    assert sol.state.monitor.noise <= np.finfo("float32").eps
+
+
+def test_kinks_so_dense_that_they_look_smooth(dtype):
+    problem = kinks.KINKED["absolute error, diabetes, raw"]()
+    check(problem, problem.f, quantile_optimum(*problem.args, level=0.5))
 
 
 def test_hinge_loss(dtype):
@@ -78,7 +99,7 @@ def test_a_start_on_a_kink_that_is_not_the_minimiser(dtype):
 
 def test_too_few_cuts_never_claim_a_false_success(dtype):
     problem = kinks.max_of_affine()
-    optimum = affine_optimum(*problem.args)
+    optimum = kinks.affine_program(*problem.args).fun
     for cuts in (1, 4):
         method = gmm_jax.Method(cuts=cuts)
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
@@ -94,11 +115,9 @@ def test_haarala(name):
 
 def test_total_variation_with_more_kinks_than_cuts():
     problem = kinks.total_variation((200,))
-    (seen,), jumps = problem.args, np.diff(np.eye(200), axis=0)
-    dual = scipy.optimize.lsq_linear(jumps.T, seen, (-0.1, 0.1), method="bvls", tol=1e-14)
     sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args)
     assert sol.success and sol.num_evals < 2500
-    assert sol.value == pytest.approx(seen @ seen / 2 - dual.cost, rel=1e-5)
+    assert sol.value == pytest.approx(kinks.denoising_optimum(*problem.args), rel=1e-5)
 
 
 def test_the_dual_of_an_assignment_has_the_value_of_its_primal():

@@ -32,6 +32,8 @@ _HIDDEN_ON_KINK = 0.25
 _GROWTH, _GROWTH_ON_KINK = 30.0, 1.5
 # A gain shows clearly at this many times the noise.
 _VISIBLE = 10.0
+# On a kink each entry's radius moves F by this many times the noise, so that a slight slope shows.
+_LEAST_SWING = 3e3
 # A probe that leaves the domain of f, or meets a wall, shrinks by this factor.
 _RETREAT = 0.1
 # Probes that may come no closer to a verdict: where f is smooth, and on a kink beside one a cut.
@@ -147,6 +149,9 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
     finer = (lengths.aim_on_kink(problem) / lengths.aim(problem)) ** (1 - waited)
     allowed = jnp.where(kink, finer * slight + _HIDDEN_ON_KINK * noise, slight + noise)
     passes &= estimate.error <= allowed
+    # Over radii that the noise sets, a slight slope rounds to no way at all. Probes must try it.
+    narrow = estimate.swing < 2 * _LEAST_SWING * noise * problem.layout.size
+    passes &= ~(kink & narrow & (monitor.idle < _IDLE_PROBES))
     # F is as low as its values can show. An offset on f inflates the noise, so that is not enough.
     bracketed = smooth & (estimate.farthest <= _BRACKETED)
     at_floor = bracketed & (estimate.gain + estimate.error <= noise)
@@ -181,16 +186,18 @@ def _widened(problem: Problem, state: State, swing: Array) -> Vector:
     """Radii for a kink, where the way down may need every entry to move at once.
 
     An entry that is near zero by chance would hide that way behind its tiny radius. So each radius
-    grows towards an equal share of the swing, within the largest size that its entry has had.
+    grows towards an equal share of the swing, within the largest size that its entry has had. It
+    grows beyond that if the noise would hide the way, as after a start on the kink.
     """
     monitor, share = state.monitor, swing / problem.layout.size
     if state.metric is None:
         return monitor.radii
+    least = _LEAST_SWING * _noise(problem, state)[1]
 
     def widen(radius: Array, response: Array, size: Array) -> Array:
         # Half way, since the response grows with the radius where f is smooth.
-        fair = jnp.sqrt(share / response) * jnp.sqrt(radius)
-        fair = jnp.minimum(fair, lengths.probe(problem) * size)
+        fair, visible = (jnp.sqrt(aim / response) * jnp.sqrt(radius) for aim in (share, least))
+        fair = jnp.maximum(jnp.minimum(fair, lengths.probe(problem) * size), visible)
         return jnp.where((response > 0) & (fair > radius), fair, radius)
 
     return tree.each(widen, monitor.radii, monitor.response, state.metric.sizes)

@@ -1,5 +1,7 @@
 """Functions with kinks, by the default method, against linear and quadratic programs."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,6 +97,16 @@ def test_a_start_on_a_kink_that_is_not_the_minimiser(dtype):
     sol = gmm_jax.solve(f, np.full(2, 0.25))
     assert sol.success
     np.testing.assert_allclose(sol.x, 1, atol=1e-5)
+
+
+def test_a_start_on_a_nearly_level_edge(dtype):
+    def f(x, edge, slope):
+        return 1 + jnp.sum(jnp.abs(jnp.diff(x - edge))) + slope * jnp.abs(jnp.mean(x - edge) - 1)
+
+    for seed, tiny, slope in itertools.product(range(3), (1, 1e-7), (1e-1, 1e-3)):
+        edge = np.random.default_rng(seed).normal(size=5) * [1, 1, tiny, 1, 1]
+        sol = gmm_jax.solve(f, edge, args=(edge, np.array(slope)))
+        assert sol.success and sol.value - 1 <= 1e-5
 
 
 def test_too_few_cuts_never_claim_a_false_success(dtype):

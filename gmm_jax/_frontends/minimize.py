@@ -24,8 +24,9 @@ from gmm_jax._problem.method import MAX_PAIRS, Method, check_count
 # L-BFGS-B's budgets.
 _DEFAULTS = {"maxiter": 15_000, "maxfun": 15_000}
 _MAPPED = ("maxcor", "gtol", "eps", "finite_diff_rel_step")
-# A Python function is taken to cost this many multiplications an entry of x.
-_COST = 400
+# A Python function is taken to cost this many multiplications an entry of x: enough for as many
+# pairs as `solve` ever keeps with bounds.
+_COST = 1024
 # Forward differences take x this close, and then central ones this close.
 _FORWARD_TOL, _CENTRAL_TOL = 1e-4, 1e-6
 # SciPy's codes. Any other ending is 2.

@@ -1,6 +1,7 @@
 """`minimize`, alone and as a method of SciPy's."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -135,7 +136,18 @@ def test_it_takes_the_calls_that_solve_takes(name):
     problem = (SMOOTH | COMPOSITE)[name]()
     oracle = jax.jit(jax.value_and_grad(problem.f))
     bounds = problem.bounds and Bounds(*problem.bounds)
-    result = through_scipy(oracle, problem.x0, args=problem.args, jac=True, bounds=bounds)
-    sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, prox=problem.prox)
-    assert result.success and abs(result.nfev - int(sol.num_evals)) <= 0.15 * int(sol.num_evals)
-    assert_allclose(result.fun, sol.value, rtol=1e-10)
+    calls = []
+    # The last bit of the data moves a count by a tenth, so this compares means.
+    for bits in range(6):
+        args = tuple(jnp.asarray(a * (1 + 1e-15 * bits)) for a in problem.args)
+        sol = gmm_jax.solve(problem.f, problem.x0, args=args, prox=problem.prox)
+        calls.append([int(sol.num_evals)])
+        for options in ({"maxcor": sol.state.metric.pairs.weights.size}, {}):
+            given = {"args": args, "jac": True, "bounds": bounds, "options": options}
+            result = through_scipy(oracle, problem.x0, **given)
+            assert result.success
+            assert_allclose(result.fun, sol.value, rtol=1e-10)
+            calls[-1].append(result.nfev)
+    by_solve, with_its_pairs, by_default = np.mean(calls, 0)
+    assert_allclose(with_its_pairs, by_solve, rtol=0.1)
+    assert by_default <= 1.1 * by_solve

@@ -34,6 +34,8 @@ _GROWTH, _GROWTH_ON_KINK = 30.0, 1.5
 _VISIBLE = 10.0
 # On a kink each entry's radius moves F by this many times the noise, so that a slight slope shows.
 _LEAST_SWING = 3e3
+# And by this fraction of the mean. Near 1 all radii would swell, and with them the error allowed.
+_LEAST_SHARE = 0.2
 # A probe that leaves the domain of f, or meets a wall, shrinks by this factor.
 _RETREAT = 0.1
 # Probes that may come no closer to a verdict: where f is smooth, and on a kink beside one a cut.
@@ -186,10 +188,10 @@ def _widened(problem: Problem, state: State, swing: Array) -> Vector:
     """Radii for a kink, where the way down may need every entry to move at once.
 
     An entry that is near zero by chance would hide that way behind its tiny radius. So each radius
-    grows towards an equal share of the swing, within the largest size that its entry has had. It
+    grows towards its share of the swing, within the largest size that its entry has had. It
     grows beyond that if the noise would hide the way, as after a start on the kink.
     """
-    monitor, share = state.monitor, swing / problem.layout.size
+    monitor, share = state.monitor, _LEAST_SHARE * swing / problem.layout.size
     if state.metric is None:
         return monitor.radii
     least = _LEAST_SWING * _noise(problem, state)[1]

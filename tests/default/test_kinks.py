@@ -125,6 +125,13 @@ def test_haarala(name):
     assert sol.success and abs(sol.value - least) <= 1e-5 * max(1, abs(least))
 
 
+def test_many_entries_that_end_at_zero_excuse_no_error():
+    problem, least = kinks.haarala(200)["chained crescent II"]
+    for bits in range(2):
+        sol = gmm_jax.solve(problem.f, problem.x0 * (1 + 1e-14 * bits))
+        assert not sol.success or sol.value - least <= 5e-5
+
+
 def test_total_variation_with_more_kinks_than_cuts():
     problem = kinks.total_variation((200,))
     sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args)

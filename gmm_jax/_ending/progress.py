@@ -136,7 +136,9 @@ def advance(
 
     # A stretched step that overshoots has a secant, which gives the distance more reliably.
     secant = length * jnp.clip(trial.predicted / outcome.curvature, 0, 1)
-    residual = jnp.where(stretching & ~accepted, jnp.fmin(secant, state.residual), length)
+    # A rejected trial leaves x where it was, so however long it is, it cannot raise the estimate.
+    kept_residual = jnp.fmin(jnp.where(stretching, secant, length), state.residual)
+    residual = jnp.where(accepted, length, kept_residual)
     change = tree.absolute(tree.subtract(gradient, state.gradient))
     owed = jnp.where(monitor.idle == 0, jnp.fmin(monitor.owed, trial.predicted), monitor.owed)
     gained = jnp.where(~starting & (outcome.length > aim), outcome.decrease, 0)

@@ -1,5 +1,7 @@
 """The interface of `solve`, `init` and `step`, on smooth problems."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -107,6 +109,15 @@ def test_target_tol_and_budget():
     assert np.abs(loose.x - FIT).max() <= 1e-2 and np.abs(tight.x - FIT).max() <= 1e-11
     assert endless.status == Status.MAX_EVALS and endless.num_evals == 300 and not endless.success
     np.testing.assert_allclose(endless.x, FIT, atol=1e-11)
+
+
+def test_a_rejected_trial_does_not_raise_the_residual():
+    def f(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    runs = [gmm_jax.solve(f, np.full(4, -1.2), max_evals=k) for k in range(2, 60)]
+    stayed = [(a, b) for a, b in itertools.pairwise(runs) if a.num_steps == b.num_steps]
+    assert stayed and all(b.residual <= a.residual for a, b in stayed)
 
 
 def test_history_and_counts():

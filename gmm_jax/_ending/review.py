@@ -148,6 +148,7 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
     strictness = jnp.where(kink, _STRICT * (_LENIENT / _STRICT) ** waited, 1)
     passes = (smooth | kink) & (_miss(problem, state, estimate) <= strictness * _passing(problem))
     slight = strictness * _passing(problem) * estimate.swing
+    # On the error of the cuts, float32 starts as strict as float64 and relents while it waits.
     finer = (lengths.aim_on_kink(problem) / lengths.aim(problem)) ** (1 - waited)
     allowed = jnp.where(kink, finer * slight + _HIDDEN_ON_KINK * noise, slight + noise)
     passes &= estimate.error <= allowed

@@ -87,7 +87,7 @@ class Monitor(NamedTuple):
     owed: Array  # the gain of the last step unless it was short, or the next promise if less
     drift: Array  # how far x has moved, relative to its size, since F levelled off
     cornered: Array  # the share of recent steps that needed several cuts, as on a kink
-    quiet: Array  # short trials in a row
+    quiet: Array  # short trials in a row, or probes in a row that bracket the minimiser
     idle: Array  # trials since progress was last made
     failures: Array  # rounds of probes that failed since F last fell
     reading: Array  # what the last trial showed

@@ -61,6 +61,18 @@ def vertices(page: Page, seeds: int) -> None:
     page.row(successes, *(f"{e:.0e}" for e in np.quantile(errors, [0.5, 0.9, 1])))
 
 
+def edges(page: Page, seeds: int) -> None:
+    title = f"{seeds} starts on a nearly level edge, n=5: successes before half the way down"
+    page.table(title, "slope along it, over that across", "float64", "float32")
+    for slope in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+        counts = []
+        for double in (True, False):
+            with jax.enable_x64(double):
+                runs = [goals.solve(kinks.slight_edge(slope, seed)) for seed in range(seeds)]
+            counts.append(sum(bool(sol.success and sol.value - 1 > slope / 2) for sol in runs))
+        page.row(f"{slope:.0e}", *counts)
+
+
 def _in_float32(goal: Goal) -> str:
     problem = goal.problem
     with jax.enable_x64(False):
@@ -116,5 +128,6 @@ def main(options: Options) -> None:
         haarala(page, [50, 200, 1000], 10)
         many_kinks(page, [200, 400], 3)
         vertices(page, 100)
+        edges(page, 20)
         small_networks(page, _NETWORK_CALLS, networks.NETWORKS | networks.HELD_OUT)
     to_the_end(page, options)

@@ -145,6 +145,16 @@ def affine_program(slopes: np.ndarray, offsets: np.ndarray, bounds: tuple = (Non
     )
 
 
+def slight_edge(slope: float, seed: int) -> Problem:
+    """x0 lies on an edge with slopes of 1 across it. Along it f falls by `slope`, to 1."""
+
+    def f(x: Array, edge: Array, slope: Array) -> Array:
+        return 1 + jnp.sum(jnp.abs(jnp.diff(x - edge))) + slope * jnp.abs(jnp.mean(x - edge) - 1)
+
+    edge = np.random.default_rng(seed).normal(size=5)
+    return Problem(f, edge, (edge, np.array(slope)))
+
+
 def total_variation(shape: tuple[int, ...]) -> Problem:
     """Denoising of a row or a patch of a photograph, with the penalty inside f."""
     image = datasets.load_sample_image("china.jpg")[150::4, 100::2, 1] / 255

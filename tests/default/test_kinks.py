@@ -100,12 +100,10 @@ def test_a_start_on_a_kink_that_is_not_the_minimiser(dtype):
 
 
 def test_a_start_on_a_nearly_level_edge(dtype):
-    def f(x, edge, slope):
-        return 1 + jnp.sum(jnp.abs(jnp.diff(x - edge))) + slope * jnp.abs(jnp.mean(x - edge) - 1)
-
     for seed, tiny, slope in itertools.product(range(3), (1, 1e-7), (1e-1, 1e-3)):
-        edge = np.random.default_rng(seed).normal(size=5) * [1, 1, tiny, 1, 1]
-        sol = gmm_jax.solve(f, edge, args=(edge, np.array(slope)))
+        problem = kinks.slight_edge(slope, seed)
+        edge = problem.x0 * [1, 1, tiny, 1, 1]
+        sol = gmm_jax.solve(problem.f, edge, args=(edge, np.array(slope)))
         assert sol.success and sol.value - 1 <= 1e-5
 
 

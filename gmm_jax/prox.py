@@ -47,6 +47,15 @@ def _separable(name: str, l1: Any, l2: Any, lower: Any, upper: Any) -> terms.Ter
     return _checked(terms.Separable(as_parameter(l1), as_parameter(l2), *bounds, name))
 
 
+def _required(function: str, name: str, value: Any) -> Any:
+    if value is None:
+        raise TypeError(
+            f"prox.{function}: `{name}` must be a number or an array, got None. For no term at "
+            "all, pass prox=None."
+        )
+    return as_parameter(value)
+
+
 def _as_axis(axis: int | tuple[int, ...] | None) -> int | tuple[int, ...] | None:
     return tuple(axis) if isinstance(axis, list) else axis
 
@@ -57,7 +66,7 @@ def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
     The weight and each bound is a number, an array that broadcasts against every leaf covered,
     or a pytree of those that matches the leaves.
     """
-    return _separable("l1", weight, None, lower, upper)
+    return _separable("l1", _required("l1", "weight", weight), None, lower, upper)
 
 
 def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
@@ -81,17 +90,17 @@ def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None
     With `axis=None` all entries of all the leaves covered form one simplex. With an axis, `total`
     may hold one entry a simplex.
     """
-    return _checked(terms.Simplex(as_parameter(total), _as_axis(axis)))
+    return _checked(terms.Simplex(_required("simplex", "total", total), _as_axis(axis)))
 
 
 def l2_ball(radius: ArrayLike) -> terms.Term:
     """The constraint `sqrt(sum(x**2)) <= radius`, over all the leaves covered."""
-    return _checked(terms.Ball(as_parameter(radius)))
+    return _checked(terms.Ball(_required("l2_ball", "radius", radius)))
 
 
 def l1_ball(radius: ArrayLike) -> terms.Term:
     """The constraint `sum(|x|) <= radius`, over all the leaves covered."""
-    return _checked(terms.L1Ball(as_parameter(radius)))
+    return _checked(terms.L1Ball(_required("l1_ball", "radius", radius)))
 
 
 def group_l1(
@@ -111,7 +120,7 @@ def group_l1(
             form a group. An entry labelled -1 is free of both penalties.
         l1: One number.
     """
-    weight = as_parameter(weight)
+    weight = _required("group_l1", "weight", weight)
     if labels is not None:
         labels = labels if isinstance(labels, Array) else np.asarray(labels)
         if not np.issubdtype(labels.dtype, np.integer):
@@ -129,7 +138,8 @@ def total_variation(weight: ArrayLike, *, axis: int = -1, l1: ArrayLike = 0.0) -
     """
     if not isinstance(axis, numbers.Integral):
         raise TypeError(f"prox.total_variation: `axis` must be one integer, got {axis!r}.")
-    return _checked(terms.TotalVariation(as_parameter(weight), as_parameter(l1), int(axis)))
+    weight = _required("total_variation", "weight", weight)
+    return _checked(terms.TotalVariation(weight, as_parameter(l1), int(axis)))
 
 
 def linear_equality(
@@ -140,7 +150,13 @@ def linear_equality(
     x is all the leaves covered, in the order of `ravel_pytree`. Each bound is a number, or has one
     entry for each entry of x. A step costs the square of the number of rows.
     """
-    matrix, right = as_parameter(A), as_parameter(b)
+    if hasattr(A, "todense"):
+        raise TypeError(
+            "prox.linear_equality: `A` is sparse, and this term is for a few dense rows. Pass "
+            "`A.todense()`."
+        )
+    matrix = _required("linear_equality", "A", A)
+    right = _required("linear_equality", "b", b)
     matrix = matrix[None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or not matrix.size or right.shape not in ((), matrix.shape[:1]):
         raise ValueError(
@@ -168,7 +184,7 @@ def linear_equality(
 
 def nuclear_norm(weight: ArrayLike) -> terms.Term:
     """`weight` times the sum of the singular values of each real matrix covered."""
-    return _checked(terms.NuclearNorm(as_parameter(weight)))
+    return _checked(terms.NuclearNorm(_required("nuclear_norm", "weight", weight)))
 
 
 def custom(

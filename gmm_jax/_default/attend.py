@@ -40,7 +40,9 @@ def _solved(problem: Problem, state: State, chosen: Stepper, t: Array) -> State:
         cuts = bundle.make_room(cuts)
     state = state._replace(bundle=cuts)
     units = tree.select(probing, state.monitor.radii, learned.sizes)
-    step, t = within(state, found.step, t, units, jnp.where(probing, _PROBE_REACH, learned.reach))
+    step, t = within(
+        problem, state, found.step, t, units, jnp.where(probing, _PROBE_REACH, learned.reach)
+    )
     aggregate = tree.select(usable, found.aggregate, state.gradient)
     return state._replace(
         trial=trial.describe(problem, state, step, t, cuts.weights, aggregate),

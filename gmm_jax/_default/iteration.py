@@ -282,7 +282,9 @@ def stepper(problem: Problem, learned: Metric, x: Vector, t: Array) -> Stepper:
     return proximal.Proximal(problem, learned.pairs, h, x, t)
 
 
-def within(state: State, step: Step, t: Array, sizes: Vector, reach: Array) -> tuple[Step, Array]:
+def within(
+    problem: Problem, state: State, step: Step, t: Array, sizes: Vector, reach: Array
+) -> tuple[Step, Array]:
     """Shorten a step along its line to `reach`, in these sizes. Also returns the t to match."""
     d = tree.subtract(step.point, state.x)
     (stride,) = tree.survey(largest=[tree.divide(d, sizes)])
@@ -290,7 +292,7 @@ def within(state: State, step: Step, t: Array, sizes: Vector, reach: Array) -> t
     fraction = jnp.where(reach < 0.9 * stride, reach / stride, 1)
     point = tree.select(fraction < 1, tree.add(state.x, tree.scale(fraction, d)), step.point)
     shortened = Step(point, None if step.gain is None else fraction * step.gain, ())
-    exists = jnp.isfinite(stride)
+    exists = jnp.isfinite(stride) & problem.is_feasible(point)
     return trial.or_stay(state, shortened, exists), t * jnp.where(exists, fraction, _BLIND_SHRINK)
 
 
@@ -303,7 +305,9 @@ def _propose(problem: Problem, state: State) -> State:
         step = stepper(problem, learned, x, t).step(g)
     else:
         step = proximal.on_face(problem, learned, x, g, t)
-    new = trial.plain(problem, state, *within(state, step, t, learned.sizes, learned.reach))
+    new = trial.plain(
+        problem, state, *within(problem, state, step, t, learned.sizes, learned.reach)
+    )
     least = reduce.smallest(new.decreases) - new.psi_change
     margin = trial.rounding(problem, state, jnp.abs(state.f)) + state.monitor.noise
     refuted = (least < _REFUTES * new.predicted - margin) & (state.phase == SEARCH)

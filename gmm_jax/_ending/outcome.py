@@ -93,6 +93,7 @@ def measure(
     )
     fading = jnp.where(state.phase == SEARCH, _NOISE_DECAY, 1)
     seen = jnp.maximum(jnp.where(is_noise, 2 * miss, 0), fading * monitor.noise)
+    seen = seen if problem.noise is None else jnp.maximum(seen, problem.noise)
     noise = rounding(problem, state, height * (eps / problem.layout.eps)) + seen
     # Across a kink the trapezoid rule is the worse of the two, and its errors add up in the cuts.
     trusted = (smooth & (state.phase < PROBE)) | (abs(curvature) <= _STRAIGHT * noise)

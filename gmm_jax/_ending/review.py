@@ -172,6 +172,8 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
         limited = exhausted & at_floor
     else:
         converged = passes & (jnp.maximum(state.residual, eps / 2) <= problem.tol)
+        # The radii may have grown far beyond the tolerance.
+        converged &= kink | (estimate.relative <= jnp.maximum(problem.tol, lengths.enough(problem)))
         limited = (passes & (problem.tol < eps / 2)) | (exhausted & (passes | at_floor))
     # F was falling fast and the model promised more, when every step failed. That is a valley too
     # narrow for the dtype, in which probes only feel the walls.
@@ -229,7 +231,7 @@ def _probe(problem: Problem, state: State, h: Vector, tilted: Array) -> State:
     point = problem.prox(x, v, least)
     if not problem.geometry.has_known_domain:
         point = problem.geometry.enter(problem.psi, point)
-    step = trial.or_stay(state, steps.Step(point, None, ()))
+    step = trial.or_stay(state, steps.Step(point, None, ()), trial.is_allowed(problem, point))
     return state._replace(trial=trial.plain(problem, state, step, state.trial.step_size))
 
 

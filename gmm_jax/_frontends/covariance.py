@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from gmm_jax._frontends import hessian, setup
 from gmm_jax._frontends.setup import Setup
-from gmm_jax._numerics import control, tree
+from gmm_jax._frontends.solution import Solution
+from gmm_jax._numerics import compiled, tree
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem import composite
 from gmm_jax._problem.inputs import Filtered, as_mask, as_start
@@ -22,7 +23,7 @@ from gmm_jax._problem.terms import Separable, Term
 MAX_SIZE = 10_000
 # Columns of the Hessian that are computed together, which bounds the memory that f takes.
 _COLUMNS = 32
-# The Hessian counts as singular once rounding could change its inverse by this fraction.
+# The Hessian counts as singular once rounding may have changed its inverse by this fraction.
 _MAX_ERROR = 0.1
 
 
@@ -38,8 +39,7 @@ def _movable(problem: Problem, x: Vector) -> Vector:
     return problem.unheld(problem.psi.map(of_term, x))
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _covariance(inputs: Filtered) -> Array:
     given, objective = inputs.tree
     problem = given.problem()
@@ -64,7 +64,8 @@ def _covariance(inputs: Filtered) -> Array:
         x,
     )
     movable = flat(_movable(problem, x)) > 0
-    curved = matrix(hessian.products(objective, x)) + jnp.diag(flat(ridge))
+    product = hessian.products(objective, x)
+    curved = matrix(product) + jnp.diag(flat(ridge))
     curved = jnp.where(movable[None] & movable[:, None], (curved + curved.T) / 2, 0)
     diagonal = jnp.abs(jnp.diagonal(curved))
     (h,) = blocks(1 / jnp.where(diagonal > 0, diagonal, 1))
@@ -74,7 +75,9 @@ def _covariance(inputs: Filtered) -> Array:
 
     # In these variables, with J the Jacobian of the prox, it is R (I - J + R H R)^-1 R for R R = J.
     if all(isinstance(term, Separable) for term, _ in problem.psi.parts):
-        half, middle = None, curved + jnp.diag(~movable)
+        half = None
+        held = jnp.diag(~movable).astype(layout.dtype)
+        middle = curved + held
     else:
 
         def coupled_prox(v: Vector) -> Vector:
@@ -89,9 +92,22 @@ def _covariance(inputs: Filtered) -> Array:
         values, vectors = jnp.linalg.eigh(jacobian)
         values = jnp.where(values > layout.size * layout.eps * 4, values, 0)
         half = tree.matmul(vectors * jnp.sqrt(values)[None], vectors.T)
-        middle = identity - jacobian + tree.matmul(half, tree.matmul(curved, half))
+        held = identity - jacobian
+        middle = held + tree.matmul(half, tree.matmul(curved, half))
     inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(middle), True), identity)
     sound = layout.eps * jnp.max(jnp.diagonal(inverse) * jnp.diagonal(middle)) < _MAX_ERROR
+
+    # A product with a nearly flat direction cancels inside f, so it is far more accurate than a
+    # sum of the columns. Newton's step for an inverse, C + (C - C M C), thus shows the error of C.
+    def times_middle(w: Array) -> Array:
+        u = jnp.where(movable, root * (w if half is None else tree.matmul(half, w)), 0)
+        image = jnp.where(movable, root * (flat(product(*blocks(u))) + flat(ridge) * u), 0)
+        return tree.matmul(held, w) + (image if half is None else tree.matmul(half, image))
+
+    images = lax.map(times_middle, inverse, batch_size=_COLUMNS)
+    correction = inverse - tree.matmul(images, inverse)
+    sound &= jnp.all(jnp.abs(jnp.diagonal(correction)) < _MAX_ERROR * jnp.diagonal(inverse))
+    inverse += correction
     inverse = inverse if half is None else tree.matmul(half, tree.matmul(inverse, half))
     inverse = jnp.where(sound & problem.is_valid(), (inverse + inverse.T) / 2, jnp.nan)
     return jnp.where(movable[None] & movable[:, None], inverse * root[None] * root[:, None], 0)
@@ -117,6 +133,8 @@ def covariance(
     """
     if not isinstance(args, tuple | list):
         raise TypeError("`args` must be a tuple: write args=(data,) for one argument.")
+    if isinstance(x, Solution):
+        raise TypeError("`x` must be a point, got a Solution: pass `sol.x`.")
     x = as_start(x)
     if (size := sum(jnp.size(leaf) for leaf in jax.tree.leaves(x) if is_variable(leaf))) > MAX_SIZE:
         raise ValueError(

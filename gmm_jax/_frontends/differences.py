@@ -1,113 +1,175 @@
-"""A NumPy function with its gradient, given or by finite differences inside the bounds."""
+"""Gradients by finite differences inside the bounds, with steps sized by the noise in f."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from gmm_jax._frontends import noise
+
 _EPS = float(np.finfo(float).eps)
-# A difference of fewer roundings of f than this says nothing.
-_VISIBLE = 1e3
+# The customary relative steps, which suit an f that is accurate to the last digit of float64.
+_FORWARD_STEP, _CENTRAL_STEP = _EPS ** (1 / 2), _EPS ** (1 / 3)
+# A difference says enough at this many times the noise. A step grows until it does, by this factor.
+_VISIBLE, _GROWTH = 100.0, 4.0
+# No step grows beyond this fraction of its entry's size, or of 1.
+_LONGEST_STEP = 0.25
+# Forward differences are of no use if the noise is this many roundings of float64.
+_NOISY = 1e3
+# Two values differ by at most this many standard deviations of the noise.
+_NOISE_BOUND = 4.0
+# Truncation shifts the zero of the slopes. That changes f by this share of a second difference.
+_TRUNCATION = 1e-3
 
 
-class HostFunction:
-    """Calls `fun` and `jac` as SciPy does, and counts the calls."""
+class Differences:
+    """The gradient of f. It remembers a step for each entry from one point to the next."""
 
     def __init__(
         self,
-        fun: Callable[..., Any],
-        jac: Any,
-        args: tuple[Any, ...],
+        f: Callable[[np.ndarray], float],
+        x0: np.ndarray,
         bounds: tuple[np.ndarray, np.ndarray],
+        *,
+        central: bool,
         step: Any = None,
         relative_step: Any = None,
     ) -> None:
-        if not (callable(jac) or jac in (None, False, True, "2-point", "3-point", "cs")):
-            raise ValueError(
-                f"`jac` must be a function, a bool, '2-point', '3-point' or 'cs', got {jac!r}."
-            )
-        self._fun, self._args, self._bounds = fun, args, bounds
-        self._step, self._relative_step = step, relative_step
-        self._sizes: np.ndarray | None = None
-        self.jac, self.nfev, self.njev = jac or "2-point", 0, 0
+        self._f = f
+        self._lower, self._upper = bounds
+        self._step = step
+        self._relative_step = relative_step
+        self._least_sizes = np.where(x0 != 0, np.abs(x0), 1)
+        self._stretch = np.ones_like(x0)  # of each step, over the customary or the user's one
+        # Of the last difference in each entry: its step, its size, and its second difference.
+        self._steps = np.zeros_like(x0)
+        self._signals = np.zeros_like(x0)
+        self._bends = np.zeros_like(x0)
+        self._measured: tuple[Any, float] = (None, 0.0)
+        self.is_noisy = False
+        self._is_first = True
+        self.central = central
+        self.noise = 0.0
 
     @property
-    def takes_differences(self) -> bool:
-        return self.jac in ("2-point", "3-point")
+    def varies(self) -> np.ndarray:
+        """Which entries have room between their bounds."""
+        return self._lower < self._upper
 
-    @property
-    def calls_per_point(self) -> int:
-        per_entry = (
-            {"2-point": 1, "3-point": 2, "cs": 1}.get(self.jac, 0)
-            if isinstance(self.jac, str)
-            else 0
-        )
-        return 1 + per_entry * int(np.sum(self._bounds[0] < self._bounds[1]))
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(x), self._least_sizes)
 
-    def _call(self, x: np.ndarray) -> Any:
-        self.nfev += 1
-        return self._fun(x.copy(), *self._args)
-
-    @staticmethod
-    def _number(value: Any) -> float:
-        if isinstance(value, tuple) or np.size(value) != 1:
-            raise ValueError("`fun` must return one number, or (value, gradient) with jac=True.")
-        return float(np.asarray(value).item())
-
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        result = self._call(x)
-        if self.jac is True and not (isinstance(result, tuple | list) and len(result) == 2):
-            raise ValueError("With jac=True, `fun` must return (value, gradient).")
-        value = self._number(result[0] if self.jac is True else result)
-        if not np.isfinite(value):
-            return value, np.zeros_like(x)
-        self.njev += 1
-        if isinstance(self.jac, str):
-            return value, self._differences(x, value)
-        gradient = np.asarray(
-            result[1] if self.jac is True else self.jac(x.copy(), *self._args), float
-        )
-        if gradient.size != x.size:
-            raise ValueError(f"`jac` gave the shape {gradient.shape} where x0 has {x.shape}.")
-        return value, gradient.reshape(x.shape)
-
-    def _differences(self, x: np.ndarray, value: float) -> np.ndarray:
-        """Steps are relative to each entry or its start, or to 1 if f cannot notice those."""
-        first = self._sizes is None
-        sizes = self._sizes = np.where(x != 0, np.abs(x), 1) if self._sizes is None else self._sizes
-        fraction = _EPS ** (1 / 3 if self.jac == "3-point" else 1 / 2)
+    def _usual_steps(self, x: np.ndarray) -> np.ndarray:
+        fraction = _CENTRAL_STEP if self.central else _FORWARD_STEP
         fraction = fraction if self._relative_step is None else self._relative_step
+        steps = fraction * self._sizes(x) if self._step is None else self._step
+        return np.maximum(np.abs(steps), 16 * np.spacing(np.abs(x)))
+
+    def _longest_steps(self, x: np.ndarray) -> np.ndarray:
+        """An entry that is tiny by chance needs a step far beyond its size."""
+        return np.minimum(_LONGEST_STEP * np.maximum(self._sizes(x), 1), self._upper - self._lower)
+
+    def noise_at(self, x: np.ndarray, value: float) -> float:
+        """Measured along a line that stays inside the bounds."""
+        above, below = self._upper - x, x - self._lower
+        sizes, limits = self._sizes(x), self._longest_steps(x)
+        signs = np.where(above >= np.minimum(below, limits), 1, -1)
+        slant = np.linspace(1, 0.5, x.size)
+
+        def change(t: float) -> float:
+            moved = x + signs * slant * np.minimum(t * sizes, limits)
+            return self._f(np.clip(moved, self._lower, self._upper)) - value
+
+        if not np.array_equal(x, self._measured[0]):
+            found = noise.estimate(change, np.max(limits / sizes)) if self.varies.any() else 0.0
+            self._measured = (x, max(found, _EPS * abs(value)))
+        return self._measured[1]
+
+    def adapt_to(self, x: np.ndarray, value: float) -> None:
+        """Start afresh from the noise at x."""
+        self.noise = self.noise_at(x, value)
+        self.is_noisy = self.noise > _NOISY * _EPS * abs(value)
+        self.central |= self.is_noisy
+        self._stretch[:] = 1
+
+    def resolution(self, x: np.ndarray) -> float:
+        """The relative distance within which the noise hides the change in f, along any entry."""
+        seen = self._signals > self.noise
+        lengths = self._steps[seen] * np.sqrt(self.noise / self._signals[seen])
+        return float(np.min(lengths / self._sizes(x)[seen])) if seen.any() else 0.0
+
+    @property
+    def error(self) -> float:
+        """How far values of f may disagree with these slopes, by noise or by truncation."""
+        return _NOISE_BOUND * self.noise + _TRUNCATION * float(np.sum(self._bends))
+
+    def would_hide(self, noise: float) -> bool:
+        """Whether the last differences would have been too small for this much noise."""
+        return bool(np.any(self._signals[self.varies] < _VISIBLE / _GROWTH * noise))
+
+    def is_blind(self, x: np.ndarray) -> bool:
+        """Whether the noise hides the shape of f along some entry, even over the longest step."""
+        wide = self._longest_steps(x) < self._upper - self._lower
+        faint = wide & (self._signals > 0) & (self._signals < _NOISE_BOUND * self.noise)
+        return self.is_noisy and bool(faint.any())
+
+    def __call__(self, x: np.ndarray, value: float) -> np.ndarray:
         gradient = np.zeros_like(x)
-        for i in np.flatnonzero(self._bounds[0] < self._bounds[1]).tolist():
-            while True:
-                own = np.broadcast_to(fraction, x.shape)[i] * max(abs(x[i]), sizes[i])
-                step = own if self._step is None else np.broadcast_to(self._step, x.shape)[i]
-                gradient[i] = self._slope(x, value, i, step)
-                if not (
-                    first
-                    and sizes[i] < 1
-                    and abs(gradient[i]) * step <= _VISIBLE * _EPS * abs(value)
-                ):
-                    break
-                sizes[i] = 1
+        for i in np.flatnonzero(self.varies).tolist():
+            gradient[i] = self._slope(x, value, i)
+        self._is_first = False
         return gradient
 
-    def _slope(self, x: np.ndarray, value: float, i: int, step: float) -> float:
-        if self.jac == "cs":
-            return float(
-                np.imag(self._call(x + 1j * step * (np.arange(x.size) == i))).item() / step
-            )
-        lower, upper = self._bounds[0][i], self._bounds[1][i]
+    def _slope(self, x: np.ndarray, value: float, i: int) -> float:
+        floor = max(self.noise, _EPS * abs(value))
+        longest = self._longest_steps(x)[i]
+        while True:
+            wanted = self._stretch[i] * self._usual_steps(x)[i]
+            slope, bend, step = self._difference(x, value, i, wanted)
+            signal = max(abs(slope) * step / _GROWTH, abs(bend))
+            if not signal <= _VISIBLE * floor:
+                break
+            if self._is_first and self._least_sizes[i] < 1 and not self.central:
+                # The entry started tiny by chance, not by its units.
+                self._least_sizes[i] = 1
+            elif self.central and 2 * wanted <= longest:
+                self._stretch[i] *= min(_GROWTH, longest / wanted)
+            else:
+                break
+        if self._stretch[i] > 1 and self._upper[i] - step >= x[i] >= self._lower[i] + step:
+            # Over a long step the third derivative shows. Richardson's extrapolation removes it.
+            slope += (self._difference(x, value, i, step / 2)[0] - slope) * 4 / 3
+        if signal > _GROWTH**3 * _VISIBLE * floor:
+            self._stretch[i] = max(self._stretch[i] / _GROWTH, 1)
+        self._steps[i] = step
+        self._signals[i] = signal
+        self._bends[i] = abs(bend) * min(_CENTRAL_STEP * self._sizes(x)[i] / step, 1) ** 2
+        # A slope that the noise could have made would only lead the search astray.
+        return 0.0 if self.central and abs(slope) * step <= 2 * floor else slope
+
+    def _difference(
+        self, x: np.ndarray, value: float, i: int, step: float
+    ) -> tuple[float, float, float]:
+        """The slope, the second difference if the scheme is central, and the step that fitted."""
+        lower, upper = self._lower[i], self._upper[i]
 
         def secant(step: float) -> tuple[float, float]:
             y = x.copy()
             y[i] = np.clip(x[i] + step, lower, upper)
-            return (self._number(self._call(y)) - value) / (y[i] - x[i]), y[i] - x[i]
+            if y[i] == x[i]:  # the bounds are a rounding apart
+                y[i] = upper if x[i] < upper else lower
+            return (self._f(y) - value) / (y[i] - x[i]), y[i] - x[i]
 
         above, below = upper - x[i], x[i] - lower
-        roomy = min(step, above / 2) if above >= min(2 * step, below) else -min(step, below / 2)
-        if self.jac == "2-point":
-            return secant(roomy)[0]
-        steps = (step, -step) if min(above, below) >= step else (roomy, 2 * roomy)
+        inward = min(step, above / 2) if above >= min(2 * step, below) else -min(step, below / 2)
+        if not self.central:
+            slope, taken = secant(inward)
+            return slope, 0.0, abs(taken)
+        steps = (step, -step) if min(above, below) >= step else (inward, 2 * inward)
         (near, a), (far, b) = map(secant, steps)
-        return (near * b - far * a) / (b - a)
+        if a == b:
+            return near, 0.0, abs(a)
+        bend = 2 * (far - near) / (b - a) * a**2
+        # A long step must not find a slope on a plateau, from a wall on one side of it.
+        on_plateau = near * far == 0 and bend > 0
+        return 0.0 if on_plateau else (near * b - far * a) / (b - a), bend, abs(a)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from gmm_jax._frontends import progress, setup
 from gmm_jax._frontends.solution import History, empty_history
 from gmm_jax._model.state import EVALUATE, REVIEW, START, State, Status
-from gmm_jax._numerics import control, program, tree
+from gmm_jax._numerics import compiled, control, program, tree
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem
@@ -132,13 +132,12 @@ def _loop(job: Job, problem: Problem, run: Run, limits: Array) -> Run:
 def _piece(work: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `work(job, problem, ...)` as a function of a `Filtered` job."""
 
-    @control.own_rules()
     def piece(inputs: Filtered, *rest: Any) -> Any:
         rest = tuple(item.tree if isinstance(item, Filtered) else item for item in rest)
         return work(inputs.tree, inputs.tree.setup.problem(), *rest)
 
     piece.__name__ = work.__name__
-    return jax.jit(piece, **options)
+    return compiled.jit(piece, **options)
 
 
 def _whole(job: Job, problem: Problem, old: State | None, limits: Array, restarts: bool) -> Run:
@@ -174,9 +173,8 @@ def _resume(job: Job, problem: Problem, run: Run, old: State) -> Run:
 
 
 @functools.partial(
-    jax.jit, static_argnums=2, donate_argnums=1, compiler_options=control.quick_to_compile()
+    compiled.jit, static_argnums=2, donate_argnums=1, compiler_options=control.quick_to_compile()
 )
-@control.own_rules()
 def attend(inputs: Filtered, state: State, task: int) -> State:
     """The rare work. It does not depend on f, so one compilation serves every f of a size."""
     problem = inputs.tree.problem()

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gmm_jax._frontends import mappings
+from gmm_jax._frontends.mappings import children as _children
 from gmm_jax._frontends.optimiser_states import StochasticState
 from gmm_jax._model import bundle, metric
 from gmm_jax._model.bundle import Bundle
@@ -30,7 +32,7 @@ from gmm_jax._model.state import (
     Status,
     Trial,
 )
-from gmm_jax._numerics import control, tree
+from gmm_jax._numerics import compiled, control, tree
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.layout import Layout, is_variable
 
@@ -78,36 +80,32 @@ def is_old(state: Any) -> bool:
     return isinstance(state, OldState | OldGMMState | _OLD["_stochastic"].StochasticState)
 
 
-def _name(key: Any) -> str:
-    return str(next(getattr(key, a) for a in ("key", "name", "idx") if hasattr(key, a)))
-
-
-def _children(node: Any) -> dict[str, Any]:
-    """By name. Checkpoint libraries turn any container into a dict or a list."""
-    if isinstance(node, Mapping):
-        return {str(key): child for key, child in node.items()}
-    found = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
-    return {_name(path[0]): child for path, child in found if path}
+def _kind_of_mapping(like: Any) -> Any:
+    """The kind of state of ours that a mapping stands for, if any."""
+    if not isinstance(like, Mapping):
+        return None
+    if set(like) == set(StochasticState._fields):
+        return StochasticState
+    return State if {"bundle", "version"} <= set(like) <= set(State._fields) else None
 
 
 def _fill(stored: Any, like: Any, where: str = "") -> Any:
     """The tree `like` with the leaves of `stored`, and with any state in it brought up to date."""
+    if (kind := _kind_of_mapping(like)) is not None:
+        own = mappings.as_kind(mappings.plain(like), kind)
+        return mappings.as_variables(_fill(mappings.plain(stored), own, where), like)
     if isinstance(like, State) and _version(stored, where) != FORMAT_VERSION:
         return _state(stored, like, where)
     if isinstance(like, StochasticState) and _holds_blocks(stored, like):
-        return _stochastic(stored, like)
-    found, structure = jax.tree.flatten_with_path(like, is_leaf=lambda child: child is not like)
-    if found and not found[0][0]:
+        return _stochastic(stored, like, where)
+    if jax.tree_util.all_leaves([like]):
         return stored
-    names = [_name(path[0]) for path, _ in found]
-    return jax.tree.unflatten(
-        structure,
-        (
-            _fill(_get(stored, name, where), child, f"{where}/{name}")
-            if jax.tree.leaves(child)
-            else child
-            for name, (_, child) in zip(names, found)
-        ),
+    inside, structure = mappings.flatten_once(like)
+    return structure.unflatten(
+        _fill(_get(stored, name, where), child, f"{where}/{name}")
+        if jax.tree.leaves(child)
+        else child
+        for name, child in inside.items()
     )
 
 
@@ -141,8 +139,13 @@ def _holds_blocks(stored: Any, like: StochasticState) -> bool:
         return True
 
 
-def _stochastic(stored: Any, like: StochasticState) -> StochasticState:
+def _stochastic(stored: Any, like: StochasticState, where: str) -> StochasticState:
     old, layout = _children(stored), Layout.of(like.slope)
+    shapes = {k: getattr(v, "shape", None) for k, v in _children(old.get("slope")).items()}
+    if shapes != {str(i): block.shape for i, block in enumerate(layout.shapes())}:
+        raise ValueError(
+            f"The state at {where or '/'} does not fit `like`: build that from the same params."
+        )
     slope, squares = (
         layout.as_changes(_blocks(old[k]), narrow=False) for k in ("slope", "squares")
     )
@@ -232,7 +235,7 @@ def _learned(old: dict[str, Any], like: Metric, step_size: Array) -> Metric:
     )
 
 
-@jax.jit
+@compiled.jit
 def _from_format_1(old: dict[str, Any], x: Any, like: State) -> State:
     x = _in_blocks(x, like.gradient)
     started, zero = old["monitor"]["phase"] != 0, jnp.zeros_like(like.f)

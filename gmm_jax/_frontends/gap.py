@@ -6,7 +6,6 @@ For a convex f, any mix of cuts with gradient g and error e lies below f. So
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -18,7 +17,7 @@ from gmm_jax._frontends.solution import Solution
 from gmm_jax._model import bundle, steps, trial
 from gmm_jax._model.frank_wolfe import average
 from gmm_jax._model.state import State
-from gmm_jax._numerics import control, tree
+from gmm_jax._numerics import compiled, tree
 from gmm_jax._problem.inputs import Filtered, as_parameter
 from gmm_jax._problem.problem import Problem
 
@@ -71,8 +70,7 @@ def _gap(problem: Problem, state: State, lower_bound: Array) -> Array:
     return jnp.where(jnp.isfinite(state.f) & problem.is_valid() & (best >= 0), best, jnp.inf)
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _compiled(inputs: Filtered) -> Array:
     given, state, lower_bound = lax.stop_gradient(inputs).tree
     return _gap(given.problem(), state, lower_bound.astype(state.f.dtype))

@@ -19,7 +19,7 @@ from gmm_jax._frontends import hessian
 from gmm_jax._frontends.driver import Run
 from gmm_jax._frontends.setup import Setup, has_tracers
 from gmm_jax._model.state import Status
-from gmm_jax._numerics import control, linalg, program, tree
+from gmm_jax._numerics import compiled, control, linalg, program, tree
 from gmm_jax._numerics.program import Program
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.inputs import Filtered
@@ -27,6 +27,8 @@ from gmm_jax._problem.oracle import Objective
 
 # A run that needed several cuts in this share of its last steps has ended on a kink.
 _ON_KINK = 0.5
+# The share of a change in the gradient that the Hessian may fail to predict where f is smooth.
+_MAX_MISS = 0.5
 
 
 class _Functions(NamedTuple):
@@ -48,6 +50,9 @@ class _Found(NamedTuple):
 class _Context(NamedTuple):
     sizes: Vector  # of the entries of x
     ended_well: Array
+    # Steps from several cuts hint at a kink, but the paper's method takes them on any f. At a
+    # target, no convergence check has settled which it is.
+    may_be_nonsmooth: Array
 
 
 def _step_sizes(functions: _Functions, x: Vector, g: Vector, sizes: Vector) -> Vector:
@@ -80,6 +85,20 @@ def _gradient_jumps(objective: Objective, x: Vector, sizes: Vector) -> Array:
     return ~tree.all_true(tree.each(lambda a, b: ~(a > (b + floor) / 2), close, far))
 
 
+def _is_quadratic(functions: _Functions, x: Vector, g: Vector, sizes: Vector) -> Array:
+    """Whether the Hessian explains how the gradient changes over a step towards the minimiser."""
+    try:
+        h = _step_sizes(functions, x, g, sizes)
+        y = functions.prox(x, tree.subtract(x, tree.multiply(h, g)), h)
+        expected = hessian.products(functions.objective, x)(tree.subtract(y, x))
+    except hessian.NOT_DIFFERENTIABLE:
+        return jnp.array(False)
+    miss = tree.subtract(tree.subtract(functions.objective(y)[1], g), expected)
+    return tree.dot(miss, tree.multiply(h, miss)) <= _MAX_MISS**2 * tree.dot(
+        expected, tree.multiply(h, expected)
+    )
+
+
 def _poisoned(trusted: Array, tangent: Array) -> Array:
     """Zero if `trusted`, else NaN. In reverse, a cotangent of zero stays zero."""
 
@@ -96,8 +115,7 @@ def _is_real(leaf: Any) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _tangents(
     functions: _Functions, found: _Found, context: _Context, changes: list[Any]
 ) -> _Found:
@@ -105,6 +123,10 @@ def _tangents(
     leaves, structure = jax.tree.flatten(functions)
     frozen, (x, _, g, _), sizes = lax.stop_gradient(functions), found, context.sizes
     trusted = context.ended_well & ~_gradient_jumps(frozen.objective, lax.stop_gradient(x), sizes)
+    at = lax.stop_gradient((x, g))
+    trusted &= control.cond(
+        context.may_be_nonsmooth, lambda: _is_quadratic(frozen, *at, sizes), jnp.array(True)
+    )
     moving = [leaf for leaf, change in zip(leaves, changes) if change is not None]
     given = [change for change in changes if change is not None]
     # In reverse, this keeps the NaNs of a failed instance from a parameter that a batch shares.
@@ -257,8 +279,7 @@ def attach(given: Setup, objective: Objective, run: Run) -> Run:
     )
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _context(x: Vector, origin: Vector, status: Array, cornered: Array) -> _Context:
     def size(x: Array, origin: Array) -> Array:
         own = jnp.maximum(jnp.abs(x), jnp.abs(x - origin))
@@ -267,7 +288,9 @@ def _context(x: Vector, origin: Vector, status: Array, cornered: Array) -> _Cont
     endings = (Status.CONVERGED, Status.TARGET_REACHED, Status.PRECISION_LIMIT)
     ended = jnp.any(status == jnp.array(endings, jnp.int32))
     sizes = tree.each(size, x, origin)
-    return _Context(sizes, ended & (cornered < _ON_KINK))
+    mixed = cornered >= _ON_KINK
+    at_target = status == Status.TARGET_REACHED
+    return _Context(sizes, ended & (at_target | ~mixed), mixed)
 
 
 @jax.custom_jvp

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,11 +14,12 @@ from jax import Array
 
 from gmm_jax import _default, prox
 from gmm_jax._frontends import driver, setup
-from gmm_jax._frontends.differences import HostFunction
+from gmm_jax._frontends.differences import Differences
+from gmm_jax._frontends.host_function import BudgetSpent, HostFunction
 from gmm_jax._frontends.setup import Setup
 from gmm_jax._frontends.solution import MESSAGES
 from gmm_jax._model.state import EVALUATE, State, Status
-from gmm_jax._numerics import control
+from gmm_jax._numerics import compiled, control
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.method import MAX_PAIRS, Method, check_count
 
@@ -29,6 +31,9 @@ _MAPPED = ("maxcor", "gtol", "eps", "finite_diff_rel_step")
 _COST = 1024
 # Forward differences take x this close, and then central ones this close.
 _FORWARD_TOL, _CENTRAL_TOL = 1e-4, 1e-6
+# Another round follows these, with differences that suit the noise, unless it is within a factor.
+_MAY_IMPROVE = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED)
+_MAX_ROUNDS, _SAME_NOISE = 6, 10.0
 # SciPy's codes. Any other ending is 2.
 _CODES = {Status.CONVERGED: 0, Status.MAX_EVALS: 1, Status.STOPPED: 99}
 _MESSAGES = MESSAGES | {
@@ -43,8 +48,7 @@ def _report(state: State) -> Array:
     return jnp.concatenate([numbers, state.trial.point[0]])
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _start(inputs: Filtered, old: State | None) -> State:
     problem = inputs.tree.problem()
     state = (
@@ -55,32 +59,40 @@ def _start(inputs: Filtered, old: State | None) -> State:
     return jax.tree.map(jnp.copy, state)
 
 
-@functools.partial(jax.jit, donate_argnums=1, compiler_options=control.quick_to_compile())
-@control.own_rules()
+@functools.partial(compiled.jit, donate_argnums=1, compiler_options=control.quick_to_compile())
 def _observe(inputs: Filtered, state: State, found: Array) -> tuple[State, Array]:
     state, _ = _default.observe(inputs.tree.problem(), state, found[0], (found[1:],))
     return state, _report(state)
 
 
-_REPORT = jax.jit(_report)
+_REPORT = compiled.jit(_report)
 
 
 class _Iteration:
     """Asks for f at `point`, and is told. Only its own work runs in float64."""
 
-    def __init__(self, given: Setup, old: State | None = None) -> None:
+    def __init__(self, given: Setup, accuracy: tuple[Any, Any], old: State | None) -> None:
+        self._given = given
+        self._accuracy: tuple[Any, Any] | None = None
         with control.float64():
-            self._inputs = setup.on_device(Filtered(given))
+            self._aim_at(accuracy)
             self.state = _start(self._inputs, old)
             self._read(_REPORT(self.state))
+
+    def _aim_at(self, accuracy: tuple[Any, Any]) -> None:
+        if accuracy != self._accuracy:
+            self._accuracy = accuracy
+            tol, noise = (None if number is None else np.float64(number) for number in accuracy)
+            self._inputs = setup.on_device(Filtered(self._given._replace(tol=tol, noise=noise)))
 
     def _read(self, report: Array) -> None:
         numbers = np.array(report)
         self.status, self._task, self.steps = map(int, numbers[:3])
         self.point = numbers[3:]
 
-    def tell(self, value: float, gradient: np.ndarray) -> None:
+    def tell(self, value: float, gradient: np.ndarray, accuracy: tuple[Any, Any]) -> None:
         with control.float64():
+            self._aim_at(accuracy)
             self.state, report = _observe(self._inputs, self.state, np.append(value, gradient))
             self._read(report)
             while self.status == Status.RUNNING and self._task != EVALUATE:
@@ -141,7 +153,8 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
         if not options.get(name, 0) >= 0:
             raise ValueError(f"`{name}` must not be negative or NaN, got {options[name]}.")
     if "maxcor" in options:
-        check_count("maxcor", options["maxcor"], 1, MAX_PAIRS)
+        check_count("maxcor", options["maxcor"], 1, sys.maxsize)
+        options["maxcor"] = min(options["maxcor"], MAX_PAIRS)
     return _DEFAULTS | options
 
 
@@ -159,20 +172,119 @@ def _notifier(callback: Callable[..., Any]) -> Callable[[np.ndarray, float], Any
 
 def _inverse_hessian(state: State) -> Any:
     """The learned operator, without the boost on the directions that no pair has seen."""
-    from scipy.sparse.linalg import LinearOperator
+    from gmm_jax._frontends.inverse_hessian import InverseHessian  # SciPy is slow to import
 
     learned: Any = jax.device_get(state.metric)
     (steps,), (changes,), weights, _ = learned.pairs
     h = learned.diagonal[0] * min(learned.level, 1)
+    pushed = changes * h
+    middle = np.diag(weights) + pushed @ changes.T
+    return InverseHessian(
+        h, np.vstack([steps, pushed]), np.vstack([middle @ steps - pushed, -steps])
+    )
 
-    def apply(g: np.ndarray) -> np.ndarray:
-        first = steps @ g.ravel()
-        rest = h * (g.ravel() - first @ changes)
-        return rest + (weights * first - changes @ rest) @ steps
 
-    operator = LinearOperator((h.size, h.size), apply, apply, dtype=float)
-    operator.todense = lambda: operator @ np.eye(h.size)
-    return operator
+class _Run:
+    """Rounds of the iteration from the best point so far, within SciPy's budgets."""
+
+    def __init__(
+        self,
+        function: HostFunction,
+        given: Setup,
+        settings: dict[str, Any],
+        bounds: tuple[np.ndarray, np.ndarray],
+        notify: Callable[[np.ndarray, float], Any] | None,
+    ) -> None:
+        self._function = function
+        self._given = given
+        self._settings = settings
+        self._bounds = bounds
+        self._notify = notify
+        self.state: State | None = None
+        self.x = given.x
+        self.value = np.nan
+        self.gradient = np.full_like(given.x, np.nan)
+        self.steps = 0
+
+    def _meets_gtol(self) -> bool:
+        lower, upper = self._bounds
+        projected = np.clip(-self.gradient, lower - self.x, upper - self.x)
+        small = np.abs(projected).max() <= self._settings.get("gtol", -1)
+        return bool(small and np.isfinite(self.value))
+
+    def _accuracy(self, x: np.ndarray) -> tuple[Any, Any]:
+        """`tol`, and the error in values of f, as far as differences allow."""
+        differences, wanted = self._function.differences, self._settings.get("tol")
+        if differences is None:
+            return wanted, None
+        tol = _CENTRAL_TOL if wanted is None else wanted
+        if not differences.central:
+            return max(tol, _FORWARD_TOL), 0.0
+        tol = max(tol, differences.resolution(x)) if wanted is None else tol
+        return tol, differences.error
+
+    def iterate(self) -> Status:
+        """One round. Its first call also measures the noise, if differences need that."""
+        function = self._function
+        run = _Iteration(self._given, self._accuracy(self.x), self.state)
+        self.state = run.state
+        starting = True
+        while run.status == Status.RUNNING:
+            point, steps = run.point, run.steps
+            if self.steps >= self._settings["maxiter"] and function.nfev:
+                return Status.MAX_EVALS
+            try:
+                finite = np.isfinite(point).all()
+                value, gradient = function(point, starting) if finite else (np.nan, point)
+            except BudgetSpent:
+                return Status.MAX_EVALS
+            function.budget = self._settings["maxfun"]
+            run.tell(value, gradient, self._accuracy(point))
+            self.state = run.state
+            if starting or run.steps > steps:
+                self.x = point
+                self.value = value
+                self.gradient = gradient
+            starting = False
+            self.steps += run.steps - steps
+            try:
+                if self._notify is not None and run.steps > steps:
+                    self._notify(point, value)
+            except StopIteration:
+                return Status.STOPPED
+            if self._meets_gtol():
+                return Status.CONVERGED
+        return Status(run.status)
+
+    def _within_noise(self, status: Status, differences: Differences) -> Status:
+        """Without a `tol` of the user's, x need be no closer than the noise allows."""
+        if differences.is_blind(self.x):
+            return Status.PRECISION_LIMIT
+        excused = differences.is_noisy and "tol" not in self._settings
+        return Status.CONVERGED if excused and status == Status.PRECISION_LIMIT else status
+
+    def finish(self) -> Status:
+        """With differences, a round is only final if they suited the noise where it ended."""
+        differences = self._function.differences
+        for _ in range(_MAX_ROUNDS):
+            before = self.steps
+            status = self.iterate()
+            if differences is None or status not in _MAY_IMPROVE or self._meets_gtol():
+                return status
+            assumed = differences.noise
+            limits_tol = differences.is_noisy or status != Status.CONVERGED
+            if differences.central:
+                try:
+                    found = differences.noise_at(self.x, self.value)
+                except BudgetSpent:
+                    return Status.MAX_EVALS
+                too_fine = found > _SAME_NOISE * assumed and differences.would_hide(found)
+                too_coarse = limits_tol and _SAME_NOISE * found < assumed
+                cut_short = status != Status.CONVERGED and self.steps > before
+                if not (too_fine or too_coarse or cut_short):
+                    return self._within_noise(status, differences)
+            differences.central = True
+        return Status.PRECISION_LIMIT if status == Status.CONVERGED else status
 
 
 def minimize(
@@ -201,12 +313,15 @@ def minimize(
         args: More arguments for `fun` and `jac`.
         jac: A function, or `True` if `fun` returns `(value, gradient)`. Without it, the gradient
             comes from differences inside the bounds: forward ones, and central ones near the end.
+            Their steps grow to suit the noise in `fun`, as from float32 or printed decimals. The
+            result's `jac` is then NaN for an entry between equal bounds.
         bounds: A `Bounds`, or a `(lower, upper)` pair for each entry, with `None` for no bound.
-        tol: As for `solve`. With differences, `None` is 1e-6.
+        tol: As for `solve`. With differences, `None` is 1e-6, or what the noise allows.
         callback: `callback(x)` or `callback(intermediate_result)`, after each accepted step. It
             may raise `StopIteration`.
         options: `maxiter`, `maxfun`, `maxcor`, `gtol`, `eps` and `finite_diff_rel_step`, as for
-            L-BFGS-B. Any other is ignored with a warning.
+            L-BFGS-B. The last two set the least step, and `maxcor` is capped at 512. Any other is
+            ignored with a warning.
         constraints: `LinearConstraint`s that are equations. Any other raises `ValueError`.
     """
     from scipy.optimize import OptimizeResult
@@ -219,61 +334,26 @@ def minimize(
     x, settings = x.astype(float), _settings({"tol": tol} | (options or {}) | more_options)
     lower, upper = _bounds(bounds, x.size)
     args = args if isinstance(args, tuple) else (args,)
-    steps = settings.get("eps"), settings.get("finite_diff_rel_step")
-    function, notify = (
-        HostFunction(fun, jac, args, (lower, upper), *steps),
-        callback and _notifier(callback),
-    )
-    last: Any = settings.get("tol", _CENTRAL_TOL if function.takes_differences else None)
-    tols = [max(last, _FORWARD_TOL), last] if function.jac == "2-point" else [last]
+    steps = {"step": settings.get("eps"), "relative_step": settings.get("finite_diff_rel_step")}
+    function = HostFunction(fun, jac, args, x, (lower, upper), **steps)
     method = Method(pairs=settings.get("maxcor"))
-    given = Setup(x, _term(constraints, lower, upper), method=method, cost=_COST * x.size)
+    with control.float64():
+        given = Setup(x, _term(constraints, lower, upper), method=method).sized_for(_COST * x.size)
+    notify = None if callback is None else _notifier(callback)
 
-    best, count, status, state = None, 0, Status.RUNNING, None
-    for stage, wanted in enumerate(tols):
-        function.jac = "3-point" if stage else function.jac
-        run = _Iteration(given._replace(tol=None if wanted is None else np.float64(wanted)), state)
-        while (status := Status(run.status)) == Status.RUNNING:
-            spent = (
-                count >= settings["maxiter"]
-                or function.nfev + function.calls_per_point > settings["maxfun"]
-            )
-            if best is not None and spent:
-                status = Status.MAX_EVALS
-                break
-            point, taken = run.point, run.steps
-            value, gradient = function(point) if np.isfinite(point).all() else (np.nan, point)
-            run.tell(value, gradient)
-            if best is None or run.steps > taken:
-                best, count = (point, value, gradient), count + (run.steps > taken)
-            try:
-                if notify and run.steps > taken:
-                    notify(point, value)
-            except StopIteration:
-                status = Status.STOPPED
-                break
-            projected = np.clip(point - gradient, lower, upper) - point
-            if (
-                best[0] is point
-                and np.isfinite(value)
-                and np.abs(projected).max() <= settings.get("gtol", -1)
-            ):
-                status = Status.CONVERGED
-                break
-        state = run.state
-        if status not in (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED):
-            break
-    assert state is not None
-    x, value, gradient = best or (x, np.nan, np.full_like(x, np.nan))
+    run = _Run(function, given, settings, (lower, upper), notify)
+    status = run.finish()
+    assert run.state is not None
+    known = True if function.differences is None else function.differences.varies
     return OptimizeResult(
-        x=x,
-        fun=value,
-        jac=gradient,
+        x=run.x,
+        fun=run.value,
+        jac=np.where(known, run.gradient, np.nan),
         success=status == Status.CONVERGED,
         status=_CODES.get(status, 2),
         message=_MESSAGES[status],
-        nit=count,
+        nit=run.steps,
         nfev=function.nfev,
         njev=function.njev,
-        hess_inv=_inverse_hessian(state),
+        hess_inv=_inverse_hessian(run.state),
     )

@@ -11,14 +11,14 @@ from jax import Array
 
 from gmm_jax import _default, _paper
 from gmm_jax._model.state import State, Status
-from gmm_jax._numerics import control, program, tree
+from gmm_jax._numerics import control, keys, tree
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem import composite, geometries, oracle, terms
 from gmm_jax._problem import problem as problems
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.layout import Layout
-from gmm_jax._problem.method import Memory, Method, PaperMethod
+from gmm_jax._problem.method import Memory, Method, PaperMethod, default_memory, is_dear
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem
 
@@ -57,13 +57,22 @@ class Setup(NamedTuple):
     tol: Any = None
     target: Any = None
     fixed: Any = None
-    cost: int | None = None
+    noise: Any = None
     memory: Memory | None = None
+    exact_prox: bool | None = None
     in_user_loop: bool = False
     witness: _Witness | None = None
 
     def problem(self) -> Problem:
         return problems.build(**{k: v for k, v in self._asdict().items() if k != "witness"})
+
+    def sized_for(self, cost: float) -> "Setup":
+        """With the defaults for an f of this cost. The cost itself would be a key of its own."""
+        layout = composite.lay_out(self.prox, self.x)
+        has_prox = bool(jax.tree.leaves(self.prox, lambda node: isinstance(node, terms.Term)))
+        has_prox |= isinstance(self.geometry, geometries.Positive)
+        memory = default_memory(layout.size, layout.dtype.itemsize, cost, has_prox=has_prox)
+        return self._replace(memory=memory, exact_prox=is_dear(layout.size, cost))
 
     @property
     def reads_tracers(self) -> bool:
@@ -83,7 +92,8 @@ class Setup(NamedTuple):
             return problem.geometry.step(problem.psi, x, x, t), problem.psi.value(x)
 
         closed = jax.make_jaxpr(use)(Filtered(self))
-        witness = _Witness(program.fingerprint(closed), has_tracers(closed.consts))
+        key = (keys.for_values(closed), keys.for_rules(closed))
+        witness = _Witness(key, has_tracers(closed.consts))
         return self._replace(witness=witness)
 
     def trace(

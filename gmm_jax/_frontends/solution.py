@@ -29,12 +29,13 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers the objective, yet x is not shown to be a minimiser: check the gradient "
-        "against f, look for jumps in f, and if f has kinks try more `pairs` and `cuts`."
+        "against f, look for jumps in f and for an inexact custom prox or projection, and if f "
+        "is nonsmooth try more `pairs` and `cuts`."
     ),
     Status.INVALID_INPUT: (
         "`prox`, `geometry`, `fixed` or `tol` is invalid: look for a negative or NaN weight, "
-        "radius or tolerance, for a lower bound above its upper bound, and for a `fixed` that "
-        "splits entries which the prox couples."
+        "radius or tolerance, for a lower bound above its upper bound, for equations that no "
+        "point satisfies, and for a `fixed` that splits entries which the prox couples."
     ),
     Status.STOPPED: "The callback ended the run: go on with `state=sol.state`.",
     Status.DIVERGED: (

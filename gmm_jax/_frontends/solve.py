@@ -17,7 +17,7 @@ from gmm_jax._frontends.driver import Job, Run
 from gmm_jax._frontends.setup import Setup
 from gmm_jax._frontends.solution import Solution
 from gmm_jax._model.state import State, Status
-from gmm_jax._numerics import control, tree
+from gmm_jax._numerics import compiled, tree
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
 from gmm_jax._problem.method import Method, check_count
@@ -60,7 +60,7 @@ def _job(
     )
     checked = setup.on_device(Filtered(checked)).tree.witnessed()
     plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
-    checked = checked._replace(cost=int(plain.program.code.cost))
+    checked = checked.sized_for(plain.program.code.cost)
     if formats.is_old(state):
         state = formats.migrate(state, _blank(Filtered(checked)).tree)
     if state is not None:
@@ -76,24 +76,21 @@ def _check_state(state: Any) -> None:
         )
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _blank(inputs: Filtered) -> Filtered:
     problem = inputs.tree.problem()
     state = setup.iteration(problem).start(problem, problem.layout.pack(inputs.tree.x))
     return Filtered(state._replace(x=problem.layout.unpack(state.x)))
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _external(inputs: Filtered, state: State) -> Filtered:
     """The state for the user, in buffers that the run will not overwrite."""
     state = jax.tree.map(jnp.copy, state)
     return Filtered(state._replace(x=inputs.tree.problem().layout.unpack(state.x)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@control.own_rules()
+@functools.partial(compiled.jit, static_argnums=2)
 def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
     """A solution whose state holds only the point. The buffers need not pass through here."""
     layout, state = inputs.tree.problem().layout, run.state
@@ -157,6 +154,7 @@ def solve(
             dtype, and 0 turns the test off.
         target: Stop once `F(x) <= target`.
         max_evals: The budget of calls of f for this call: at most 10**9, or 10**7 with `history`.
+            With `state` it is at least 2, since the first call only checks the state.
         has_aux: Whether f returns `(value, aux)`.
         value_and_grad: Whether f returns `(value, gradient)`, or `((value, aux), gradient)`, as
             `jax.value_and_grad` does.
@@ -176,6 +174,8 @@ def solve(
         max_evals = np.int32(max_evals)  # type: ignore[assignment]
     if state is not None:
         _check_state(state)
+        # One call checks the state. With no second one, a loop of such runs would never move.
+        max_evals = (jnp if isinstance(max_evals, jax.Array) else np).maximum(max_evals, 2)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function, got {type(callback).__name__}.")
     if progress:
@@ -184,7 +184,12 @@ def solve(
     job, plain, state = _job(f, args, given, state, has_aux, value_and_grad)
     job = job._replace(history=int(max_evals) if history else 0, progress=bool(progress))
     inputs = Filtered(job.setup)
-    after_step = callback and (lambda state: callback(_external(inputs, state).tree))
+
+    def notify(state: State) -> Any:
+        assert callback is not None
+        return callback(_external(inputs, state).tree)
+
+    after_step = None if callback is None else notify
     run = driver.run(job, state, restarts=True, max_evals=max_evals, after_step=after_step)
     if job.setup.reads_tracers or setup.has_tracers((inputs, plain)):
         run = implicit.attach(job.setup, plain, run)

@@ -5,6 +5,7 @@ has three: the newest cut, a running mean of all cuts, and the constant lower bo
 with B the diagonal of Adam, and a t that the learning rate and the progress of the run both cap.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -16,10 +17,10 @@ from jax import Array
 from gmm_jax._frontends import formats
 from gmm_jax._frontends.optimiser_states import StochasticState
 from gmm_jax._frontends.setup import on_device
-from gmm_jax._frontends.transformation import check_call
+from gmm_jax._frontends.transformation import check_call, is_empty
 from gmm_jax._model import frank_wolfe
 from gmm_jax._model.frank_wolfe import Dual
-from gmm_jax._numerics import control, tree
+from gmm_jax._numerics import compiled, control, tree
 from gmm_jax._problem import oracle
 from gmm_jax._problem.inputs import Filtered, check_requirements, is_numeric
 from gmm_jax._problem.layout import Layout, is_variable
@@ -59,12 +60,11 @@ def _attainable(losses: Array, bound: Array, steps: Array) -> Array:
     )
 
 
-@jax.jit
-@control.own_rules()
-def _update(inputs: Filtered) -> Filtered:
+@functools.partial(compiled.jit, static_argnums=1)
+def _update(inputs: Filtered, conjugated: bool) -> Filtered:
     state, params, value, grad, rate, bound = inputs.tree
     layout = Layout.of(params)
-    x, g = layout.pack(params), oracle.as_gradient(layout, grad)
+    x, g = layout.pack(params), oracle.as_gradient(layout, grad, conjugated)
     value, rate, bound = (jnp.asarray(v, layout.dtype) for v in (value, rate, bound))
     valid = (rate >= 0) & (bound < jnp.inf)
     count = optax.safe_increment(state.count)
@@ -101,7 +101,10 @@ def _update(inputs: Filtered) -> Filtered:
 
 
 def stochastic_gmm(
-    learning_rate: optax.ScalarOrSchedule = 1.0, lower_bound: optax.ScalarOrSchedule = 0.0
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    lower_bound: optax.ScalarOrSchedule = 0.0,
+    *,
+    conjugated: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation for a new mini-batch at every update.
 
@@ -112,6 +115,8 @@ def stochastic_gmm(
         learning_rate: A cap on the step, in Adam's units: a number or a schedule. The model
             shortens the step where the cap is too large.
         lower_bound: A number, or a schedule of them, that no batch's loss falls below.
+        conjugated: Whether you conjugate complex gradients before `update`, as optax's own
+            optimisers need. If not, pass them as `jax.grad` returns them.
     """
     if not callable(learning_rate):
         valid = (learning_rate >= 0) & (learning_rate < jnp.inf)
@@ -142,8 +147,11 @@ def stochastic_gmm(
         updates: Any, state: StochasticState, params: Any = None, *, value: Any = None, **_: Any
     ) -> tuple[Any, StochasticState]:
         value = check_call("stochastic_gmm", params, value)
+        if is_empty(params):
+            return updates, state
         state = formats.migrate(state, init(params)) if formats.is_old(state) else state
         settings = [s(state.count) if callable(s) else s for s in (learning_rate, lower_bound)]
-        return _update(on_device(Filtered((state, params, value, updates, *settings)))).tree
+        inputs = on_device(Filtered((state, params, value, updates, *settings)))
+        return _update(inputs, bool(conjugated)).tree
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -16,7 +16,7 @@ from gmm_jax._frontends.optimiser_states import GMMState
 from gmm_jax._frontends.setup import Setup
 from gmm_jax._model import trial
 from gmm_jax._model.state import EVALUATE, REVIEW, SOLVE, START, State, Status
-from gmm_jax._numerics import control, tree
+from gmm_jax._numerics import compiled, control, tree
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem import composite, oracle
 from gmm_jax._problem.geometries import Geometry
@@ -38,6 +38,11 @@ class _Search(NamedTuple):
 
 def _arrays(params: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, params)
+
+
+def is_empty(params: Any) -> bool:
+    """Whether there is nothing to train, as for a label of `optax.partition` that no leaf has."""
+    return not jax.tree.leaves(params)
 
 
 def check_call(name: str, params: Any, value: Any) -> Array:
@@ -179,8 +184,7 @@ def _external(problem: Problem, count: Array, value: Array, search: _Search) -> 
     return GMMState(count, value.astype(narrow), grad, solver)
 
 
-@jax.jit
-@control.own_rules()
+@compiled.jit
 def _init(inputs: Filtered) -> Filtered:
     problem = inputs.tree.problem()
     solver = setup.iteration(problem).start(problem, problem.layout.pack(inputs.tree.x))
@@ -189,15 +193,15 @@ def _init(inputs: Filtered) -> Filtered:
     return Filtered(jax.tree.map(jnp.copy, control.vary(state, control.varying_axes(state))))
 
 
-@jax.jit
-@control.own_rules()
-def _update(inputs: Filtered) -> tuple[Filtered, Array]:
+@functools.partial(compiled.jit, static_argnums=1)
+def _update(inputs: Filtered, conjugated: bool) -> tuple[Filtered, Array]:
     given, state, value, updates, grad, objective = lax.stop_gradient(inputs).tree
     problem = given.problem()
     layout, axes = problem.layout, control.varying_axes(inputs)
     solver, point = state.solver._replace(x=layout.pack(state.solver.x)), layout.pack(given.x)
-    updates, known = (oracle.as_gradient(layout, g) for g in (updates, state.grad))
-    gradient = updates if grad is None else oracle.as_gradient(layout, grad)
+    updates = oracle.as_gradient(layout, updates, conjugated)
+    known = oracle.as_gradient(layout, state.grad)
+    gradient = updates if grad is None else oracle.as_gradient(layout, grad, conjugated)
     solver, point, value, gradient, known = control.vary(
         (solver, point, value, gradient, known), axes
     )
@@ -232,6 +236,7 @@ def gmm(
     method: Method | None = None,
     *,
     fixed: Any = None,
+    conjugated: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The iteration of `solve` as an optax transformation, for one objective at every update.
 
@@ -255,14 +260,24 @@ def gmm(
         geometry: As for `solve`.
         method: As for `solve`.
         fixed: As for `solve`.
+        conjugated: Whether you conjugate complex gradients before `update`, as optax's own
+            optimisers need. If not, pass them as `jax.grad` returns them.
     """
+    if inspect.isfunction(prox) or is_numeric(prox):
+        raise TypeError(
+            "gmm_jax.gmm() takes no learning rate, since it finds its own steps: write "
+            "gmm_jax.gmm(). Its first argument is a term from gmm_jax.prox. For mini-batches, use "
+            "gmm_jax.stochastic_gmm(learning_rate)."
+        )
     check_options(geometry, method)
 
     def arguments(params: Any) -> Setup:
         given = Setup(params, prox, geometry, method, fixed=as_mask(fixed), in_user_loop=True)
         return setup.on_device(Filtered(given)).tree.witnessed()
 
-    def init(params: Any) -> GMMState:
+    def init(params: Any) -> Any:
+        if is_empty(params):
+            return optax.EmptyState()
         return _init(Filtered(arguments(params))).tree
 
     def update(
@@ -276,6 +291,8 @@ def gmm(
         **extras: Any,
     ) -> tuple[Any, GMMState]:
         value = check_call("gmm", params, value)
+        if is_empty(params):
+            return updates, state
         state = formats.migrate(state, init(params)) if formats.is_old(state) else state
         given, objective = arguments(params)._replace(memory=setup.memory_of(state.solver)), None
         if value_fn is not None:
@@ -284,7 +301,7 @@ def gmm(
                 lambda x, named: value_fn(x, **named), (named,), keeps_ints=True
             )
         inputs = setup.on_device(Filtered((given, state, value, updates, grad, objective)))
-        result, conflict = _update(inputs)
+        result, conflict = _update(inputs, bool(conjugated))
         if not isinstance(conflict, jax.core.Tracer) and jax.device_get(conflict):
             raise ValueError(
                 "An earlier member of the chain has turned the gradient round, as weight decay "

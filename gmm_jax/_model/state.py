@@ -137,7 +137,8 @@ def blank(problem: Problem, x: Vector, bundle: Bundle, metric: Metric | None, t:
     """A state whose first trial is x, a point of the domain."""
     zero, count, zeros = jnp.zeros((), problem.layout.dtype), jnp.int32(0), tree.zeros_like(x)
     psi, reals = None if problem.psi.is_zero else problem.psi.value(x), tree.absolute(zeros)
-    status = jnp.where(problem.is_valid(), Status.RUNNING, Status.INVALID_INPUT)
+    valid = problem.is_valid() & problem.is_feasible(x)
+    status = jnp.where(valid, Status.RUNNING, Status.INVALID_INPUT)
     return State(
         x=x,
         status=status.astype(jnp.int32),

@@ -47,11 +47,16 @@ def plain(problem: Problem, state: State, step: Step, t: Array) -> Trial:
     return describe(problem, state, step, t, bundle.centre_vertex(state.bundle), state.gradient)
 
 
-def or_stay(state: State, step: Step, exists: Array | None = None) -> Step:
-    """The step, or none if it is not finite: f is never asked about such a point."""
-    exists = jnp.isfinite(tree.survey(largest=[step.point])[0]) if exists is None else exists
-    gain = None if step.gain is None else jnp.where(exists, step.gain, 0)
-    return Step(tree.select(exists, step.point, state.x), gain, ())
+def is_allowed(problem: Problem, point: Vector) -> Array:
+    """Whether f may be called at a point. Every proposed point must pass this test."""
+    (size,) = tree.survey(largest=[point])
+    return jnp.isfinite(size) & problem.is_feasible(point)
+
+
+def or_stay(state: State, step: Step, allowed: Array) -> Step:
+    """The step if it is `allowed`, and else none."""
+    gain = None if step.gain is None else jnp.where(allowed, step.gain, 0)
+    return Step(tree.select(allowed, step.point, state.x), gain, ())
 
 
 def retarget(problem: Problem, state: State, point: Vector) -> State:

@@ -23,10 +23,16 @@ _ROUNDINGS = 100.0
 
 
 def solve_dense(matrix: Array, right: Array) -> Array:
-    """For several columns. Factoring them along with `matrix` spares the loop that pivots them."""
-    size = len(matrix)
-    factors = lax.linalg.lu(jnp.concatenate([matrix, right], axis=1))[0]
-    return lax.linalg.triangular_solve(factors[:, :size], factors[:, size:], left_side=True)
+    """For several columns."""
+
+    def together(matrix: Array, right: Array) -> Array:
+        """Factoring the columns along with `matrix` spares a CPU the loop that pivots them."""
+        size = len(matrix)
+        factors = lax.linalg.lu(jnp.concatenate([matrix, right], axis=1))[0]
+        return lax.linalg.triangular_solve(factors[:, :size], factors[:, size:], left_side=True)
+
+    # CUDA factors a batch in one call only if the matrices are square.
+    return lax.platform_dependent(matrix, right, cpu=together, default=jnp.linalg.solve)
 
 
 def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:

@@ -8,9 +8,7 @@ function on each call and keying on the result has none of these faults.
 import dataclasses
 import functools
 import math
-import os
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,8 +18,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.tree_util import Partial
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+from gmm_jax._numerics import keys
+
 # What is assumed where the code does not say: the trips of a loop, and the work of a host call.
 _TRIPS, _OPAQUE_COST = 20, 1e9
 # How many multiplications an entry of these costs.
@@ -29,86 +27,11 @@ _DEAR = dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "pow"
 _CUBIC = ("cholesky", "lu", "qr", "eigh", "svd", "triangular_solve")
 
 
-class Same:
-    """Compares by value where that is possible, and by identity where it is not."""
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-        try:
-            hash(item)
-            self.key = (type(item), item)
-        except TypeError:
-            self.key = (type(item), id(item))
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self.key == other.key
-
-
-def _opened(jaxpr: Any) -> tuple[Any, list[Any]]:
-    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
-
-
-def _is_jaxpr(value: Any) -> bool:
-    return hasattr(value, "eqns")
-
-
-def _inner(eqn: Any) -> list[Any]:
-    values = (v for p in eqn.params.values() for v in (p if isinstance(p, tuple) else (p,)))
-    return [value for value in values if _is_jaxpr(value)]
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in _inner(eqn):
-            yield from _equations(inner)
-
-
-def fingerprint(value: Any) -> Any:
-    """A key that is equal for values that compute the same."""
-    if _is_jaxpr(value):
-        jaxpr, constants = _opened(value)
-        number: dict[Any, int] = {}
-
-        def name(atom: Any) -> Any:
-            if isinstance(atom, core.Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return number.setdefault(atom, len(number)), atom.aval
-
-        def line(eqn: Any) -> Any:
-            # Rules for derivatives are new objects at each trace: see `has_foreign_rules`.
-            settings = _inner(eqn) if eqn.primitive.name in _WITH_RULES else eqn.params
-            atoms = tuple(map(name, (*eqn.invars, *eqn.outvars)))
-            return eqn.primitive, fingerprint(settings), atoms
-
-        inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-        lines = tuple(map(line, jaxpr.eqns))
-        return inputs, lines, tuple(map(name, jaxpr.outvars)), fingerprint(constants)
-    if isinstance(value, dict):
-        return tuple((key, fingerprint(item)) for key, item in value.items())
-    if type(value) in (tuple, list):
-        return tuple(map(fingerprint, value))
-    if hasattr(value, "dtype") and hasattr(value, "shape") and not isinstance(value, type):
-        concrete = hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer)
-        if concrete and not jnp.issubdtype(value.dtype, jax.dtypes.extended):
-            return value.dtype, value.shape, jax.device_get(np.asarray(value)).tobytes()
-    # JAX wraps a host callback in new closures of its own at each trace.
-    if isinstance(value, functools.partial):
-        return fingerprint((value.func, value.args, value.keywords))
-    if isinstance(value, types.FunctionType) and value.__code__.co_filename.startswith(_JAX_FOLDER):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return value.__code__, tuple(Same(c) if callable(c) else fingerprint(c) for c in cells)
-    return Same(value)
-
-
 def _products(jaxpr: Any) -> int:
     def count(eqn: Any) -> int:
         if eqn.primitive.name in ("dot_general", "conv_general_dilated"):
             return any(v.aval.ndim > 1 for v in eqn.invars)
-        return sum(map(_products, _inner(eqn)))
+        return sum(map(_products, keys.inner_jaxprs(eqn)))
 
     return sum(map(count, jaxpr.eqns))
 
@@ -120,7 +43,7 @@ def _cost(jaxpr: Any) -> float:
         name = eqn.primitive.name
         shapes: list[Any] = [getattr(v.aval, "shape", ()) for v in eqn.invars]
         entries = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
-        if inner := _inner(eqn):
+        if inner := keys.inner_jaxprs(eqn):
             trips = eqn.params.get("length", _TRIPS if name == "while" else 1)
             total += trips * sum(map(_cost, inner))
         elif name == "dot_general":
@@ -161,25 +84,18 @@ class Code:
         return _cost(self.jaxpr) * max(_products(self.jaxpr), 1)
 
     @functools.cached_property
-    def has_foreign_rules(self) -> bool:
-        """Whether a rule for derivatives may read something that the key does not show."""
-
-        def is_foreign(eqn: Any) -> bool:
-            source = _opened(_inner(eqn)[0])[0].debug_info.func_src_info
-            return bool(eqn.params["num_consts"]) or _JAX_FOLDER not in source
-
-        return any(
-            e.primitive.name in _WITH_RULES and is_foreign(e) for e in _equations(self.jaxpr)
-        )
+    def has_rules(self) -> bool:
+        """Whether its derivatives depend on rules, which the key does not show."""
+        return keys.has_rules(self.jaxpr)
 
     @functools.cached_property
     def has_reverse_rules(self) -> bool:
-        return any(eqn.primitive.name == "custom_vjp_call" for eqn in _equations(self.jaxpr))
+        return any(eqn.primitive.name == "custom_vjp_call" for eqn in keys.equations(self.jaxpr))
 
     @functools.cached_property
     def lacks_forward_rule(self) -> bool:
         """Whether it takes a forward derivative of a function that has only reverse ones."""
-        return any(eqn.primitive.name == "custom_lin" for eqn in _equations(self.jaxpr))
+        return any(eqn.primitive.name == "custom_lin" for eqn in keys.equations(self.jaxpr))
 
     @functools.cached_property
     def needs_lockstep(self) -> bool:
@@ -188,7 +104,7 @@ class Code:
             eqn.primitive.name in ("check", "sharding_constraint", "shard_map")
             or "axis_name" in eqn.params
             or any(not isinstance(axis, int | np.integer) for axis in eqn.params.get("axes", ()))
-            for eqn in _equations(self.jaxpr)
+            for eqn in keys.equations(self.jaxpr)
         )
 
 
@@ -207,9 +123,10 @@ class Program:
 
     def differentiable(self) -> "Program":
         """The same, with a key that is also sound for compiling its derivatives."""
-        if not self.code.has_foreign_rules:
+        if not self.code.has_rules:
             return self
-        return dataclasses.replace(self, code=Code(self.code.jaxpr, self.code.results, object()))
+        key = (self.code.key, keys.for_rules(self.code.jaxpr))
+        return dataclasses.replace(self, code=Code(self.code.jaxpr, self.code.results, key))
 
 
 class _Lifter:
@@ -234,7 +151,7 @@ class _Lifter:
         return var
 
     def copy(self, closed: Any, inputs: list[Any]) -> list[Any]:
-        jaxpr, constants = _opened(closed)
+        jaxpr, constants = keys.opened(closed)
         names = {v: self.array(v.aval, value) for v, value in zip(jaxpr.constvars, constants)}
         names.update(zip(jaxpr.invars, inputs, strict=True))
 
@@ -255,15 +172,35 @@ class _Lifter:
 
     @staticmethod
     def _holds_data(closed: Any) -> bool:
-        inner = (jaxpr for eqn in _equations(closed) for jaxpr in _inner(eqn))
-        return any(_opened(jaxpr)[1] for jaxpr in (closed, *inner))
+        inner = (jaxpr for eqn in keys.equations(closed) for jaxpr in keys.inner_jaxprs(eqn))
+        return any(keys.opened(jaxpr)[1] for jaxpr in (closed, *inner))
+
+
+def _is_ref(var: Any) -> bool:
+    return hasattr(var.aval, "inner_aval")
+
+
+def _with_refs_read(closed: Any) -> Any:
+    """The same jaxpr, with the present value of each `jax.Ref` that it captured as a constant."""
+    jaxpr, constants = keys.opened(closed)
+    refs = [var for var in jaxpr.constvars if _is_ref(var)]
+    if not refs:
+        return closed
+    values = [c[...] if _is_ref(var) else c for var, c in zip(jaxpr.constvars, constants)]
+
+    def evaluate(*inputs: Any) -> Any:
+        own = [jax.new_ref(v) if _is_ref(var) else v for var, v in zip(jaxpr.constvars, values)]
+        return jax.core.eval_jaxpr(jaxpr, own, *inputs)
+
+    return jax.make_jaxpr(evaluate)(*(var.aval for var in jaxpr.invars))
 
 
 def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Program:
     """`fn(*inputs, *data)` as a program of the inputs. It carries `data` and all that `fn` read."""
     # A new wrapper, since `make_jaxpr` has a cache of its own.
     closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*inputs, *data)
-    old, lifter, count = _opened(closed)[0], _Lifter(), len(jax.tree.leaves(inputs))
+    closed = _with_refs_read(closed)
+    old, lifter, count = keys.opened(closed)[0], _Lifter(), len(jax.tree.leaves(inputs))
     own = [core.Var(v.aval) for v in old.invars[:count]]
     carried = [lifter.array(v.aval, a) for v, a in zip(old.invars[count:], jax.tree.leaves(data))]
     results = lifter.copy(closed, own + carried)
@@ -271,14 +208,14 @@ def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Pr
     info = old.debug_info._replace(arg_names=("",) * len(invars))
     jaxpr = core.Jaxpr([], invars, results, lifter.eqns, old.effects, info)
     scalars = [np.array(list(group.values()), dtype) for dtype, group in lifter.scalars.items()]
-    code = Code(jaxpr, jax.tree.structure(shapes), fingerprint(jaxpr))
+    code = Code(jaxpr, jax.tree.structure(shapes), keys.for_values(jaxpr))
     return Program(jax.device_put(scalars), list(lifter.arrays.values()), code)
 
 
 def close(fn: Callable[..., Any], *example: Any) -> Partial:
     """Trace `fn` into a function that is a pytree of all that it captured. It makes no key."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
-    (jaxpr, constants), structure = _opened(closed), jax.tree.structure(shapes)
+    (jaxpr, constants), structure = keys.opened(closed), jax.tree.structure(shapes)
 
     def evaluate(captured: list[Any], *inputs: Any) -> Any:
         results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(inputs))

@@ -100,9 +100,8 @@ def solve(problem: Problem, state: State) -> State:
         weights, count = _weights(problem, state, t)
         aggregate = tree.combine(weights, state.bundle.gradients)
         step = steps.in_geometry(problem, state.x, t).step(aggregate)
-        return trial.describe(
-            problem, state, trial.or_stay(state, step), t, weights, aggregate
-        ), count
+        step = trial.or_stay(state, step, trial.is_allowed(problem, step.point))
+        return trial.describe(problem, state, step, t, weights, aggregate), count
 
     t = state.step_size
     if not problem.is_euclidean:

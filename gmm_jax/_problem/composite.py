@@ -14,6 +14,7 @@ from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem import terms
 from gmm_jax._problem.layout import Layout, is_variable
 from gmm_jax._problem.terms import Separable, Term
+from gmm_jax._problem.terms.base import HOW_TO_COMBINE
 
 # The parameters of a separable term, with the value of each that has no effect.
 _NEUTRAL = {"l1": 0.0, "l2": 0.0, "lower": -jnp.inf, "upper": jnp.inf}
@@ -98,7 +99,11 @@ def _covered(prox: Any, x: Any) -> Iterator[tuple[str, Term, Any, range]]:
     try:
         subtrees = prefix.flatten_up_to(x)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"`prox` must be one term or a pytree prefix of x0: {error}") from None
+        advice = f" A list of terms is not their sum. {HOW_TO_COMBINE}"
+        advice = advice if isinstance(prox, list | tuple) else ""
+        raise ValueError(
+            f"`prox` must be one term or a pytree prefix of x0.{advice} ({error})"
+        ) from None
     start = 0
     for (path, term), subtree in zip(terms, subtrees):
         term = Separable() if term is None else term

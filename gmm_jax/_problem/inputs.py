@@ -2,13 +2,14 @@
 
 import dataclasses
 import numbers
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmm_jax._numerics.program import Same
+from gmm_jax._numerics.keys import Same
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -46,9 +47,20 @@ def _is_setting(node: Any) -> bool:
     )
 
 
+def _is_flax_state(node: Any) -> bool:
+    """Whether it is a variable of flax that is no parameter, like the counter of a Dropout."""
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
+
+
+def _is_raw_key(node: Any) -> bool:
+    """Whether it looks like the result of `jax.random.PRNGKey`."""
+    return isinstance(node, jax.Array) and node.dtype == jnp.uint32 and node.shape == (2,)
+
+
 def as_start(x0: Any, in_dataclass: bool = False) -> Any:
     """Make arrays of numbers and of lists of numbers, and floats of integers."""
-    if in_dataclass and _is_setting(x0):
+    if (in_dataclass or _is_flax_state(x0)) and _is_setting(x0):
         return x0
     x0 = from_table(x0)
     if is_numeric(x0) or _is_number_list(x0):
@@ -56,7 +68,7 @@ def as_start(x0: Any, in_dataclass: bool = False) -> Any:
         return array.astype(float) if jnp.issubdtype(array.dtype, jnp.integer) else array
     inside = in_dataclass or dataclasses.is_dataclass(x0)
     return jax.tree.map(
-        lambda node: node if node is x0 else as_start(node, inside),
+        lambda node: node if node is x0 or _is_raw_key(node) else as_start(node, inside),
         x0,
         is_leaf=lambda node: node is not x0,
     )
@@ -71,10 +83,19 @@ def as_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
     )
 
 
+def _is_sparse(node: Any) -> bool:
+    """Whether it is a sparse matrix of SciPy's or of JAX's."""
+    return hasattr(node, "todense")
+
+
 def as_parameter(value: Any) -> Any:
     """Give Python and NumPy numbers one type, so that `1` after `0.5` compiles nothing."""
 
     def convert(leaf: Any) -> Any:
+        if _is_sparse(leaf):
+            raise TypeError(
+                f"Expected a dense array, got a sparse {type(leaf).__name__}. Pass its `todense()`."
+            )
         leaf = from_table(leaf)
         if isinstance(leaf, jax.Array):
             return leaf
@@ -82,7 +103,7 @@ def as_parameter(value: Any) -> Any:
             raise TypeError(f"Expected a real number or an array of them, got {leaf!r}.")
         return np.asarray(leaf, float)
 
-    return jax.tree.map(convert, value, is_leaf=_is_number_list)
+    return jax.tree.map(convert, value, is_leaf=lambda v: _is_number_list(v) or _is_sparse(v))
 
 
 def as_bound(value: Any, absent: float) -> Any:

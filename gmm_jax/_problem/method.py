@@ -121,6 +121,8 @@ def is_dear(size: int, cost: float | None) -> bool:
 
 def default_memory(size: int, itemsize: int, cost: float | None, *, has_prox: bool) -> Memory:
     """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes."""
+    # Rounded, so that a few more rows of data need no new program.
+    cost = cost and 4.0 ** round(math.log(cost, 4))
     # A vertex of a kinked f takes n + 1 cuts, which is cheap only for small n.
     vertex = size + 2 + min(size, 12)
     cuts = vertex if size <= 128 else 32 if size <= 1024 else 8 if size < 50_000 else 3

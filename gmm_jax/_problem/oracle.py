@@ -32,6 +32,11 @@ def as_value(value: Any, source: str) -> Array:
             "If f returns (value, aux), pass has_aux=True to gmm_jax.solve."
         )
     value = value if isinstance(value, Array) else jnp.asarray(value)
+    if value.size > 1:
+        raise TypeError(
+            f"{source} must be a real scalar, got the shape {value.shape}. For a vector r of "
+            "residuals, return jnp.sum(r**2) / 2. For a batch of problems, use jax.vmap."
+        )
     if value.shape != () or jnp.iscomplexobj(value):
         raise TypeError(
             f"{source} must be a real scalar, got the shape {value.shape} and dtype {value.dtype}."
@@ -45,8 +50,8 @@ def _pair(result: Any, option: str, form: str) -> tuple[Any, Any]:
     return result[0], result[1]
 
 
-def as_gradient(layout: Layout, gradient: Any) -> Vector:
-    """The direction of steepest ascent, from a gradient in the convention of `jax.grad`."""
+def as_gradient(layout: Layout, gradient: Any, conjugated: bool = False) -> Vector:
+    """The direction of steepest ascent: the conjugate of what `jax.grad` gives."""
     try:
         leaves = layout.structure.flatten_up_to(gradient)
     except (TypeError, ValueError) as error:
@@ -57,7 +62,7 @@ def as_gradient(layout: Layout, gradient: Any) -> Vector:
                 f"The gradient has the shape {jnp.shape(leaves[i])} where x0 has "
                 f"{layout.leaves[i].shape}."
             )
-    return tree.each(jnp.conj, layout.pack(gradient))
+    return layout.pack(gradient) if conjugated else tree.each(jnp.conj, layout.pack(gradient))
 
 
 def _forward_gradient(value: Callable[[Vector], Array], x: Vector) -> Vector:
@@ -115,7 +120,7 @@ class Objective:
 
     def cacheable(self, x: Vector) -> "Objective":
         """The same oracle, with a key that covers its gradient too."""
-        if not self.program.code.has_foreign_rules:
+        if not self.program.code.has_rules:
             return self
         return dataclasses.replace(self, program=program.trace(self, (x,)))
 

@@ -15,6 +15,7 @@ from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import is_numeric
 from gmm_jax._problem.layout import Layout
 from gmm_jax._problem.method import Memory, Method, default_memory, is_dear
+from gmm_jax._problem.terms.base import FEASIBLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Problem:
     exact_prox: bool  # whether every step solves its prox in the learned metric
     tol: Array | None
     target: Array | None
+    noise: Array | None  # an error in values of f that is known beforehand
     held: Vector | None  # true for each entry that must not move
     # In a user's own loop the run goes on until rounding ends it, and a zero in the gradient may
     # mean a frozen entry.
@@ -74,6 +76,14 @@ class Problem:
         inside = self.keep(x, self.layout.round(self.geometry.enter(self.psi, x)))
         # A projection would hide an infinity.
         return tuple(jnp.where(jnp.isfinite(a), b, jnp.nan) for a, b in zip(x, inside))
+
+    def is_feasible(self, x: Vector) -> Array:
+        """Whether x passes the test of each term, in the entries that are not held."""
+        tolerance = self.layout.eps + FEASIBLE * float(jnp.finfo(self.layout.dtype).eps)
+        outside = self.psi.map(lambda term, x: term.outside(x, tolerance), x)
+        if self.held is not None:
+            outside = tree.each(lambda out, held: out & ~held, outside, self.held)
+        return tree.all_true(~block for block in outside)
 
     def is_valid(self) -> Array:
         valid = self.psi.is_valid() & self.geometry.is_valid(self.psi)
@@ -124,9 +134,10 @@ def build(
     tol: Any = None,
     target: Any = None,
     *,
-    cost: float | None = None,
     memory: Memory | None = None,
+    exact_prox: bool | None = None,
     fixed: Any = None,
+    noise: Any = None,
     in_user_loop: bool = False,
 ) -> Problem:
     """The problem for points like `x`. `memory`, that of a stored state, replaces the default."""
@@ -140,7 +151,8 @@ def build(
     has_prox = not psi.is_zero or isinstance(bound, geometries.Positive)
     real = not any(map(jnp.iscomplexobj, layout.variables))
     has_faces = psi.has_faces and real and not isinstance(bound, geometries.Positive)
-    default = memory or default_memory(layout.size, layout.dtype.itemsize, cost, has_prox=has_prox)
+    default = memory or default_memory(layout.size, layout.dtype.itemsize, None, has_prox=has_prox)
+    exact_prox = is_dear(layout.size, None) if exact_prox is None else exact_prox
     return Problem(
         layout=layout,
         psi=psi,
@@ -148,9 +160,10 @@ def build(
         method=method,
         cuts=method.cuts or default.cuts,
         pairs=default.pairs * bound.has_known_domain if method.pairs is None else method.pairs,
-        exact_prox=is_dear(layout.size, cost) or not has_faces,
+        exact_prox=exact_prox or not has_faces,
         tol=None if tol is None else jnp.asarray(tol, layout.dtype),
         target=None if target is None else jnp.asarray(target, layout.dtype),
+        noise=noise,
         held=composite.held(fixed, x, layout),
         in_user_loop=in_user_loop,
         numbers=[leaf for leaf in jax.tree.leaves((prox, geometry, fixed)) if _is_number(leaf)],

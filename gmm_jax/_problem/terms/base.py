@@ -7,7 +7,7 @@ differentiable by `jax.jvp`, which the Newton steps and the derivatives of the s
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,13 @@ Axis = int | tuple[int, ...] | None
 
 # How far, in roundings, a point may lie outside a curved or summed constraint and count as inside.
 SLACK = 8.0
+# The same for the solver's own points, which are never passed to f if they lie further out.
+FEASIBLE = 64.0
+
+HOW_TO_COMBINE = (
+    "For bounds with a penalty, pass `lower=` and `upper=` to l1 or elastic_net. group_l1 and "
+    "total_variation take `l1=`. A smooth penalty belongs in f."
+)
 
 
 def pytree(cls: type[T]) -> type[T]:
@@ -51,6 +58,13 @@ class Term(abc.ABC):
         """`x` itself if psi is finite there, else a near point where it is."""
         return x
 
+    def outside(self, x: Vector, tolerance: float) -> Vector:
+        """The feasibility test: which entries break a constraint, in shapes that broadcast.
+
+        A sum or a norm may be off by the relative `tolerance`. A bound must hold exactly.
+        """
+        return (jnp.array(False),) * len(x)
+
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         """At least `<z, y> - psi(y)` for every y with psi within `budget`. The best y is near x."""
         return jnp.full_like(budget, jnp.inf)
@@ -62,6 +76,11 @@ class Term(abc.ABC):
     def requirements(self) -> dict[str, Any]:
         """Conditions on the parameters by their description, for NumPy and traced arrays alike."""
         return {}
+
+    def __add__(self, other: Any) -> NoReturn:
+        raise TypeError(f"Terms of gmm_jax.prox cannot be added. {HOW_TO_COMBINE}")
+
+    __radd__ = __add__
 
 
 def group_sum(x: Vector, axis: Axis) -> Vector:

@@ -44,6 +44,10 @@ class Custom(Term):
             raise ValueError("the prox or projection must return the shapes that it is given")
         return tree.each(lambda y, block: jnp.asarray(y, block.dtype), result, v)
 
+    def outside(self, x: Vector, tolerance: float) -> Vector:
+        """A projection is its own test: every point is one of its results, or between two."""
+        return (self.value(x) == jnp.inf,) * len(x)
+
     def project(self, x: Vector) -> Vector:
         # As the step goes to zero, a prox becomes the projection onto the domain of psi.
         step = tree.scale(float(jnp.finfo(x[0].dtype).tiny) ** 0.75, tree.ones_like(x))

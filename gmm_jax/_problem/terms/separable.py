@@ -57,6 +57,11 @@ class Separable(Term):
             y = jnp.where(y > self.upper, self.upper, y)
         return (y,)
 
+    def outside(self, x: Vector, tolerance: float) -> Vector:
+        below = False if self.lower is None else x[0] < self.lower
+        above = False if self.upper is None else x[0] > self.upper
+        return (jnp.logical_or(below, above),)
+
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         slope, zero = jnp.abs(z[0]) if jnp.iscomplexobj(z[0]) else z[0], jnp.zeros_like(budget)
         l1, l2 = (zero if weight is None else weight for weight in (self.l1, self.l2))

@@ -17,7 +17,6 @@ from gmm_jax._problem.terms.base import (
     per_group,
     pytree,
     static,
-    unless_close,
 )
 
 
@@ -72,11 +71,15 @@ class Simplex(Term):
         tops = tuple(jnp.max(block, self.axis, keepdims=True) for block in z)
         return tree.sum_all(tree.multiply(tops, self.totals(z)))
 
+    def outside(self, x: Vector, tolerance: float) -> Vector:
+        def of_block(block: Array, mass: Array, total: Array) -> Array:
+            return (block < 0) | (jnp.abs(mass - total) > tolerance * total)
+
+        return tree.each(of_block, x, group_sum(x, self.axis), self.totals(x))
+
     def contains(self, x: Vector) -> Array:
-        slack = SLACK * jnp.finfo(x[0].dtype).eps
-        sums = zip(group_sum(x, self.axis), self.totals(x))
-        adds_up = tree.all_true(jnp.abs(s - t) <= slack * t for s, t in sums)
-        return adds_up & tree.all_true(block >= 0 for block in x)
+        outside = self.outside(x, SLACK * float(jnp.finfo(x[0].dtype).eps))
+        return tree.all_true(~block for block in outside)
 
     def project(self, x: Vector) -> Vector:
         return tree.select(self.contains(x), x, self.prox(x, tree.ones_like(x)))
@@ -99,8 +102,15 @@ class Ball(Term):
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         return self.radius * norms(z, None)[0]
 
+    def _norm(self, x: Vector) -> Array:
+        return norms(x, None)[0]
+
+    def outside(self, x: Vector, tolerance: float) -> Vector:
+        return (self._norm(x) > (1 + tolerance) * self.radius,) * len(x)
+
     def project(self, x: Vector) -> Vector:
-        return unless_close(x, self.prox(x, tree.ones_like(x)))
+        outside = self.outside(x, SLACK * float(jnp.finfo(x[0].dtype).eps))[0]
+        return tree.select(outside, self.prox(x, tree.ones_like(x)), x)
 
     def requirements(self) -> dict[str, Any]:
         return {"`radius` must not be negative or NaN": self.radius >= 0}
@@ -120,6 +130,9 @@ class L1Ball(Ball):
         shrunk = onto_simplex(sizes, h, (jnp.where(outside, radius, mass + 1),) * len(v), None)
         signed = tree.each(lambda a, s, y: a / jnp.where(s > 0, s, 1) * y, v, sizes, shrunk)
         return tree.select(outside, signed, v)
+
+    def _norm(self, x: Vector) -> Array:
+        return tree.sum_all(tree.absolute(x))
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         return self.radius * tree.max_abs(z)

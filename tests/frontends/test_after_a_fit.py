@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 from numpy.testing import assert_allclose
 
 import gmm_jax
@@ -125,3 +126,39 @@ def test_where_there_is_no_bound():
         least_squares, np.zeros(6), args=(FEATURES, np.nan * TARGETS), prox=TERMS["box"]
     )
     assert optimality_gap(failed, prox=TERMS["box"]) == np.inf
+
+
+def test_covariance_of_a_solution_names_the_mistake():
+
+    def loss(x):
+        return jnp.sum((x - 1) ** 2) / 2
+
+    sol = gmm_jax.solve(loss, jnp.zeros(100), max_evals=1)
+    with pytest.raises((TypeError, ValueError), match=r"sol\.x|Solution"):
+        gmm_jax.covariance(loss, sol)
+
+
+def test_covariance_is_right_or_nan():
+    def loss(x, A, y):
+        z = A @ x
+        return jnp.mean(jnp.logaddexp(0, z) - y * z)
+
+    covariance = jax.jit(lambda x, A, y: gmm_jax.covariance(loss, x, args=(A, y)))
+    wrong, finite = [], 0
+    for seed in range(100):
+        r = np.random.default_rng(seed)
+        A = r.normal(size=(120, 20))
+        A[:, -1] = A[:, 0] + 10 ** r.uniform(-3.5, -1) * r.normal(size=120)
+        A = A.astype("f").astype(float)
+        z = (A - A.mean(0)) @ (r.normal(size=20) / A.std(0))
+        y, x = r.random(120) < scipy.special.expit(0.7 * z / z.std()), np.zeros(20)
+        for _ in range(30):  # Newton's method
+            p = scipy.special.expit(A @ x)
+            x -= np.linalg.solve((A.T * p * (1 - p)) @ A, A.T @ (p - y))
+        root = np.linalg.qr(A * np.sqrt(p * (1 - p) / 120)[:, None])[1]
+        exact = np.linalg.norm(np.linalg.inv(root), axis=1)
+        errors = np.sqrt(np.diag(covariance(*(a.astype("f") for a in (x, A, y)))))
+        finite += np.isfinite(errors).all()
+        if (miss := abs(errors / exact - 1).max()) > 0.25:
+            wrong.append((seed, round(float(miss), 2)))
+    assert not wrong and finite >= 60

@@ -101,3 +101,27 @@ def test_clipping_changes_nothing_and_weight_decay_is_not_ignored():
             value, grad = jax.value_and_grad(f)(params)
             updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=f)
             params = optax.apply_updates(params, updates)
+
+
+@pytest.mark.parametrize("build", [gmm_jax.stochastic_gmm, gmm_jax.gmm])
+def test_a_partition_whose_label_is_unused(build):
+    opt = optax.partition({"ours": build(), "other": optax.sgd(1.0)}, {"w": "other"})
+    params = {"w": jnp.ones(2)}
+    updates, _ = opt.update(params, opt.init(params), params, value=1.0)
+    assert_allclose(updates["w"], -1)
+
+
+@pytest.mark.parametrize("conjugated", [False, True])
+@pytest.mark.parametrize("build", [gmm_jax.stochastic_gmm, gmm_jax.gmm])
+def test_complex_gradients_in_either_convention(build, conjugated):
+    centre, opt = jnp.array([1 + 2j, -1 - 1j]), build(conjugated=conjugated)
+
+    def update(carry, _):
+        z, state = carry
+        value, grad = jax.value_and_grad(lambda z: jnp.sum(jnp.abs(z - centre) ** 2))(z)
+        updates, state = opt.update(jnp.conj(grad) if conjugated else grad, state, z, value=value)
+        return (optax.apply_updates(z, updates), state), None
+
+    z = jnp.zeros_like(centre)
+    (z, _), _ = jax.lax.scan(update, (z, opt.init(z)), length=200)
+    assert_allclose(z, centre, atol=1e-2)

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import serialization
+from flax import nnx, serialization
 
 import gmm_jax
 from gmm_jax._model.metric import apply_inverse
@@ -161,6 +161,40 @@ def test_a_stored_state_keeps_its_own_sizes():
     sol = gmm_jax.solve(f, START, state=first.state)
     assert sol.success
     chex.assert_trees_all_equal_shapes(sol.state, first.state)
+
+
+def test_migrate_says_that_a_stochastic_state_does_not_fit():
+    opt = gmm_jax.stochastic_gmm()
+    stored = serialization.msgpack_restore(serialization.to_bytes(opt.init({"w": jnp.ones(3)})))
+    with pytest.raises(ValueError, match="like"):
+        gmm_jax.migrate(stored, opt.init({"w": jnp.ones(4)}))
+
+
+def test_migrate_opens_an_nnx_optimizer_of_release_0_1():
+    def saved(*shape, dtype=np.float32):
+        return {"value": np.ones(shape, dtype)}
+
+    # As orbax restores, without a template, the `nnx.state(optimizer)` that release 0.1 saved.
+    blocks = {"0": saved(1), "1": saved(2, 1)}
+    old = {"count": saved(dtype=np.int32), "intercept": saved(), "losses": saved(2)}
+    stored = {"opt_state": old | {"slope": blocks, "squares": blocks}, "step": saved(dtype="u4")}
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    like = nnx.state(nnx.Optimizer(model, gmm_jax.stochastic_gmm(), wrt=nnx.Param))
+    assert jax.tree.structure(gmm_jax.migrate(stored, like)) == jax.tree.structure(like)
+
+
+def test_an_nnx_optimizer_opens_whole():
+    def state(count):
+        model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+        optimizer = nnx.Optimizer(model, optax.chain(gmm_jax.gmm()), wrt=nnx.Param)
+        for _ in range(count):
+            value, grad = nnx.value_and_grad(lambda m: jnp.sum((m(jnp.eye(2)) - 1) ** 2))(model)
+            optimizer.update(model, grad, value=value)
+        return nnx.state(optimizer)
+
+    with jax.numpy_dtype_promotion("standard"):
+        saved = state(3)
+        chex.assert_trees_all_equal(gmm_jax.migrate(saved, state(0)), saved)
 
 
 if __name__ == "__main__":

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import gmm_jax
 from benchmarks.problems import squared_loss
 from gmm_jax import geometry, prox, solve
+from tests.frontends.common import assert_right_or_nan
 
 RNG = np.random.default_rng(0)
 FEATURES, TARGETS = RNG.normal(size=(20, 6)) * np.geomspace(0.3, 3, 6), RNG.normal(size=20)
@@ -130,3 +132,23 @@ def test_steps_refuse_to_be_differentiated():
 
     with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.grad(value)(1.0)
+
+
+@pytest.mark.parametrize("method", [gmm_jax.paper_method(), gmm_jax.Method(pairs=0)], ids=str)
+def test_at_a_target_only_a_nonsmooth_f_has_no_derivative(method):
+    weights = np.array([1.0, 5, 25])
+
+    def slope(loss, target):
+        def fit(centre):
+            def f(x):
+                return weights @ loss(x - centre)
+
+            sol = gmm_jax.solve(f, jnp.zeros(3), method=method, target=target)
+            return sol.x, sol.status
+
+        found, status = jax.jacfwd(fit, has_aux=True)(1.0)
+        assert status == gmm_jax.Status.TARGET_REACHED
+        return found
+
+    assert_allclose(slope(lambda r: jnp.cosh(r) - 1, 1e-8), 1, rtol=1e-6)
+    assert_right_or_nan(slope(lambda r: jnp.abs(r) + r**2, 0.05), np.ones(3), 1e-6)

@@ -79,3 +79,16 @@ def test_exports_for_accelerators(name):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert "callback" not in text
+
+
+def test_a_batch_with_a_prox_uses_the_batched_lu_of_cuda():
+    def fit(centre):
+        def f(x):
+            return jnp.sum(jnp.cosh(x - centre))
+
+        return gmm_jax.solve(f, jnp.zeros(5, "float32"), prox=gmm_jax.prox.l1(0.1)).x
+
+    export = jax.export.export(jax.jit(jax.vmap(fit)), platforms=["cuda"])
+    text = export(jax.ShapeDtypeStruct((1000, 5), "float32")).mlir_module()
+    shapes = re.findall(r"getrf_ffi\(.*?: \(tensor<1000x(\d+)x(\d+)x", text)
+    assert shapes and all(rows == columns for rows, columns in shapes), shapes

@@ -1,5 +1,7 @@
 """`minimize`, alone and as a method of SciPy's."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -151,3 +153,42 @@ def test_it_takes_the_calls_that_solve_takes(name):
     by_solve, with_its_pairs, by_default = np.mean(calls, 0)
     assert_allclose(with_its_pairs, by_solve, rtol=0.1)
     assert by_default <= 1.1 * by_solve
+
+
+class Recorder(list):
+    """A callback that is false until its first call."""
+
+    def __call__(self, seen):
+        self.append(seen)
+
+
+def test_gtol_with_large_x():
+    result = through_scipy(
+        lambda x: np.sum((x / 1e9 - 2) ** 2),
+        [1e9, 1e9],
+        jac=lambda x: 2 * (x / 1e9 - 2) / 1e9,
+        options={"gtol": 1e-14},
+    )
+    assert result.success and np.abs(result.jac).max() <= 1e-14
+
+
+def test_the_result_can_be_pickled():
+    result = through_scipy(scipy.optimize.rosen, START, jac=scipy.optimize.rosen_der)
+    copy = pickle.loads(pickle.dumps(result))
+    assert_allclose(copy.hess_inv.todense(), result.hess_inv.todense())
+
+
+def test_minimize_calls_a_callback_that_is_false():
+    seen = Recorder()
+    result = through_scipy(scipy.optimize.rosen, START, jac=scipy.optimize.rosen_der, callback=seen)
+    assert len(seen) == result.nit
+
+
+def test_solve_calls_a_callback_that_is_false():
+    seen = Recorder()
+    sol = gmm_jax.solve(lambda x: jnp.sum(jnp.cosh(x)), START, callback=seen)
+    assert len(seen) == sol.num_steps > 0
+
+
+def test_a_large_maxcor():
+    assert through_scipy(rosen, START, jac=rosen_der, options={"maxcor": 1000}).success

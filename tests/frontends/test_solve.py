@@ -241,3 +241,49 @@ def test_a_state_of_another_method_is_refused():
 def test_bad_settings_name_the_option(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jitted"])
+def test_resuming_one_call_at_a_time(wrap):
+    def f(x):
+        return jnp.sum((x - 1) ** 2)
+
+    resume = wrap(lambda state: gmm_jax.solve(f, jnp.zeros(3), max_evals=1, state=state))
+    sol = gmm_jax.solve(f, jnp.zeros(3), max_evals=1)
+    for _ in range(50):
+        sol = sol if sol.success else resume(sol.state)
+    assert sol.success and np.allclose(sol.x, 1)
+
+
+@pytest.mark.usefixtures("default_modes")
+def test_module_with_dropout_keeps_its_counter():
+    nnx = pytest.importorskip("flax.nnx")
+
+    class Net(nnx.Module):
+        def __init__(self, rngs):
+            self.drop, self.lin = nnx.Dropout(0.2, rngs=rngs), nnx.Linear(4, 1, rngs=rngs)
+
+        def __call__(self, x):
+            return self.lin(self.drop(x))[:, 0]
+
+    with jax.enable_x64(False):
+        X = jnp.array(np.random.default_rng(0).normal(size=(200, 4)), "f4")
+        y = X @ jnp.array([1.0, -2, 0.5, 0]) + 1
+        model = Net(nnx.Rngs(0))
+        for _ in range(5):
+            model(X)
+        masked = np.c_[nnx.clone(model).drop(X), np.ones(200)]
+        sol = gmm_jax.solve(lambda m: jnp.mean((m(X) - y) ** 2), model)
+        best, count = np.linalg.lstsq(masked, np.asarray(y))[0], sol.x.drop.rngs.count[...]
+        assert sol.success and abs(sol.x.lin.kernel[...].ravel() - best[:4]).max() < 1e-3
+        assert count.dtype == np.uint32 and count == 5
+
+
+def test_a_raw_key_in_x0_stays_a_key():
+    key = jax.random.PRNGKey(0)
+    sol = gmm_jax.solve(
+        lambda x: jnp.sum((x["w"] - jax.random.normal(x["key"], (2,))) ** 2),
+        {"w": [0, 0], "key": key},
+    )
+    assert sol.x["key"].dtype == np.uint32
+    assert np.allclose(sol.x["w"], jax.random.normal(key, (2,)))

@@ -83,6 +83,7 @@ class _Estimate(NamedTuple):
     distances: Vector  # in radii
     farthest: Array
     relative: Array  # the largest distance, relative to its entry
+    overall: Array  # the same, relative to the largest entry
     gain: Array  # in F
     swing: Array  # how much the slope of F changes over a probe
     error: Array  # how far the cuts in use, and those of psi, pass below F at x
@@ -108,11 +109,11 @@ def _estimate(problem: Problem, state: State, h: Vector, g: Vector) -> _Estimate
         x,
         _first_radii(problem, state),
     )
-    gain, swing, farthest, relative = tree.survey(
+    gain, swing, farthest, relative, longest, size = tree.survey(
         [(way, tree.divide(way, h)), (monitor.response, monitor.radii)],
-        [distances, tree.divide(way, sizes)],
+        [distances, tree.divide(way, sizes), way, sizes],
     )
-    return _Estimate(distances, farthest, relative, gain, swing, error)
+    return _Estimate(distances, farthest, relative, longest / size, gain, swing, error)
 
 
 def _passing(problem: Problem) -> Array | float:
@@ -173,7 +174,7 @@ def _verdict(problem: Problem, state: State, estimate: _Estimate) -> tuple[Array
     else:
         converged = passes & (jnp.maximum(state.residual, eps / 2) <= problem.tol)
         # The radii may have grown far beyond the tolerance.
-        converged &= kink | (estimate.relative <= jnp.maximum(problem.tol, lengths.enough(problem)))
+        converged &= kink | (estimate.overall <= jnp.maximum(problem.tol, lengths.enough(problem)))
         limited = (passes & (problem.tol < eps / 2)) | (exhausted & (passes | at_floor))
     # F was falling fast and the model promised more, when every step failed. That is a valley too
     # narrow for the dtype, in which probes only feel the walls.

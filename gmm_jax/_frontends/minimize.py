@@ -260,8 +260,13 @@ class _Run:
         """Without a `tol` of the user's, x need be no closer than the noise allows."""
         if differences.is_blind(self.x):
             return Status.PRECISION_LIMIT
-        excused = differences.is_noisy and "tol" not in self._settings
-        return Status.CONVERGED if excused and status == Status.PRECISION_LIMIT else status
+        if not differences.is_noisy or status == Status.STALLED:
+            return status
+        if "tol" not in self._settings:
+            return Status.CONVERGED
+        # Slopes place x about ten times as closely as single values do.
+        too_fine = 10 * self._settings["tol"] < differences.resolution(self.x)
+        return Status.PRECISION_LIMIT if too_fine else status
 
     def finish(self) -> Status:
         """With differences, a round is only final if they suited the noise where it ended."""

@@ -99,10 +99,11 @@ class Code:
 
     @functools.cached_property
     def needs_lockstep(self) -> bool:
-        """Whether it shards, has a collective or checks. A batching rule would hide those."""
+        """Whether it shards, checks, or has a collective or a `Ref`: `custom_vmap` hides those."""
         return any(
             eqn.primitive.name in ("check", "sharding_constraint", "shard_map")
             or "axis_name" in eqn.params
+            or any(map(_is_ref, eqn.outvars))
             or any(not isinstance(axis, int | np.integer) for axis in eqn.params.get("axes", ()))
             for eqn in keys.equations(self.jaxpr)
         )

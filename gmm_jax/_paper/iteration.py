@@ -135,7 +135,10 @@ def observe(problem: Problem, state: State, f: Array, gradient: Vector) -> tuple
     """Take in f and its gradient at the trial point. Also says whether x moved there."""
     seen, proposed = outcome.measure(problem, state, f, gradient), state.trial
     searching = state.phase == SEARCH
-    accepted = seen.finite & ((state.phase == START) | (searching & _accepts(problem, state, seen)))
+    searching_moved = searching & (seen.length > 0)  # a step that is not allowed has no length
+    accepted = seen.finite & (
+        (state.phase == START) | (searching_moved & _accepts(problem, state, seen))
+    )
     errors = jnp.where(accepted, proposed.decreases + seen.change, state.bundle.errors)
     cuts = bundle.insert(
         state.bundle._replace(errors=jnp.where(state.phase == START, jnp.inf, errors)),

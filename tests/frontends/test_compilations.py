@@ -14,14 +14,14 @@ from tests.frontends.common import CENTRE, distance, least_squares
 def by_custom_gradient(mask):
     @jax.custom_gradient
     def identity(x):
-        return x, lambda g: g * np.float32(mask)
+        return x, lambda g: g * np.asarray(mask, g.dtype)
 
     return identity
 
 
 def by_wrapping_a_jax_function(mask):
     identity = jax.custom_jvp(jnp.positive)
-    identity.defjvps(lambda t, *_: t * np.float32(mask))
+    identity.defjvps(lambda t, *_: t * np.asarray(mask, t.dtype))
     return identity
 
 

@@ -77,7 +77,7 @@ NOISY = {
     "six digits": lambda x: float(f"{1 + bowl(x):.6g}"),
     "rounded input": lambda x: bowl(x.round(4)),
     "float32, zero at zero": lambda x: float(np.float32(bowl(x)) - np.float32(5)),
-    "jitter": lambda x: bowl(x) + 1e-5 * np.sin(1e9 * x[0] + 3e9 * x[1]),
+    "jitter": lambda x: bowl(x) + 1e-5 * np.sin(1e18 * x[0] + 3e18 * x[1]),
 }
 
 

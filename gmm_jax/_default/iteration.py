@@ -33,6 +33,8 @@ _SUFFICIENT_DECREASE = 1e-4
 # A cut refutes the plain step if it leaves less than this fraction of its predicted decrease. The
 # metric already holds the curvature that the cuts know of, so a stricter test would count it twice.
 _REFUTES = 0.5
+# This many null steps in a row that are no parabolas are evidence that f is nonsmooth.
+_NULL_STEPS = 2
 # A cut whose error is this many times the predicted decrease is from too far off to be of use.
 _WILD = 1e3
 # Once a cut has lain above f, each cut's error is at least this many times what that concavity
@@ -113,6 +115,13 @@ def _searching(state: State) -> Array:
     return (state.phase == SEARCH) | (state.phase == STRETCH)
 
 
+def _looks_smooth(problem: Problem, state: State) -> Array:
+    """While it does, a serious step drops the cuts, so they count the null steps in a row."""
+    null_steps = jnp.sum(jnp.isfinite(state.bundle.errors)) - 1
+    few = null_steps < min(_NULL_STEPS, problem.cuts - 1)
+    return few & (state.monitor.cornered <= _MAY_JUMP) & (problem.pairs > 0)
+
+
 def _accepts(state: State, seen: Outcome) -> Array:
     monitor, searching = state.monitor, _searching(state)
     enough = seen.decrease > _SUFFICIENT_DECREASE * jnp.maximum(state.trial.predicted, 0)
@@ -131,7 +140,8 @@ def _next_bundle(
     old, proposed = state.bundle, state.trial
     assert old.distances is not None
     errors = jnp.where(accepted, proposed.decreases + seen.change, old.errors)
-    errors = jnp.where(state.phase == START, jnp.inf, errors)
+    smooth = _looks_smooth(problem, state) & _searching(state)
+    errors = jnp.where((state.phase == START) | (smooth & accepted), jnp.inf, errors)
     told = (
         seen.plain
         & (abs(seen.error / seen.curvature - 0.5) < _TOLD)
@@ -311,6 +321,7 @@ def _propose(problem: Problem, state: State) -> State:
     least = reduce.smallest(new.decreases) - new.psi_change
     margin = trial.rounding(problem, state, jnp.abs(state.f)) + state.monitor.noise
     refuted = (least < _REFUTES * new.predicted - margin) & (state.phase == SEARCH)
+    refuted &= ~_looks_smooth(problem, state)
     if step.gain is not None:
         refuted |= step.gain < 0
     due = state.task != EVALUATE

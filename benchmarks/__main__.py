@@ -15,6 +15,7 @@ NAMES = (
     "calls",
     "hard",
     "endings",
+    "families",
     "ablation",
     "weight",
     "scaling",

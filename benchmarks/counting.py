@@ -1,5 +1,6 @@
 """Count the loop and branch tests that a program runs. On a GPU, each waits for the device."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,7 +38,9 @@ def _apply(eqn: Any, inputs: list[Any], tests: Array) -> tuple[list[Any], Array]
             (inputs[j:], tests + 1),
         )
     # A choice by platform is made before the program runs.
-    tests += name == "cond" and params.get("branches_platforms") is None
+    if name == "cond" and params.get("branches_platforms") is None:
+        branches = [functools.partial(_run, branch, inputs[1:]) for branch in params["branches"]]
+        return lax.switch(inputs[0], branches, tests + 1)
     results = eqn.primitive.bind(*inputs, **params)
     return results if eqn.primitive.multiple_results else [results], tests
 

@@ -42,7 +42,7 @@ def batch(page: Page, count: int) -> None:
         def value(carry: Any) -> Array:
             """From the peer's own state, so that the test costs it no call of f."""
             state = carry[1]
-            if builder is peers.optimistix_lbfgs:
+            if builder in (peers.optimistix_lbfgs, peers.optimistix_bfgs):
                 return jnp.where(state.first_step, jnp.inf, state.f_info.f)
             return state[-1].value if builder is peers.optax_lbfgs else state.value
 
@@ -55,13 +55,18 @@ def batch(page: Page, count: int) -> None:
 
     solvers = {"gmm_jax": ours} | {
         builder.__name__.replace("_", " "): jax.jit(jax.vmap(functools.partial(peer, builder)))
-        for builder in (peers.optax_lbfgs, peers.optimistix_lbfgs, peers.jaxopt_lbfgs)
+        for builder in (
+            peers.optax_lbfgs,
+            peers.optimistix_lbfgs,
+            peers.optimistix_bfgs,
+            peers.jaxopt_lbfgs,
+        )
     }
     runs = [functools.partial(solver, data, targets) for solver in solvers.values()]
     # A batch that is spread over a mesh runs in lockstep, even if the mesh has one device.
     mesh = jax.sharding.Mesh(jax.devices()[:1], "batch")
     spread = jax.device_put((data, targets), jax.NamedSharding(mesh, jax.P("batch")))
-    names = ["gmm_jax", "gmm_jax in lockstep, as on a GPU", *list(solvers)[1:]]
+    names = ["gmm_jax", "gmm_jax, all in lockstep as on a GPU", *list(solvers)[1:]]
     runs.insert(1, functools.partial(ours, *spread))
     results = [run() for run in runs]
     times = warm_seconds(runs, 1.0)

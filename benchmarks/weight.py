@@ -168,7 +168,9 @@ def main(options: Options) -> None:
     page = Page(options, "weight", "The solver's own cost")
     page.paragraph(
         "In float64. Times are the least of several turns. The tests are counted by running the "
-        "program's jaxpr: they are what a GPU would wait for, and no GPU was timed."
+        "program's jaxpr: they are what a GPU would wait for, and no GPU was timed. An eager "
+        "`solve` uses compiler options that shorten compilation. optax's loop and "
+        "`jit(solve)` do not."
     )
     if options.quick:
         page.paragraph(f"{_first_seconds('optax.lbfgs loop'):.2f}")

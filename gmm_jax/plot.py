@@ -17,7 +17,8 @@ def _curves(label: str, run: Run) -> list[tuple[str, np.ndarray, np.ndarray]]:
     history = run.history if isinstance(run, Solution) else run
     if not isinstance(history, History):
         raise ValueError("There is no history to plot: call gmm_jax.solve with history=True.")
-    values, evals = np.asarray(history.value, float), np.asarray(history.num_evals)
+    values = np.asarray(history.value, float)
+    evals = np.asarray(history.num_evals)
     rows = zip(evals.reshape(-1, evals.shape[-1]), values.reshape(-1, values.shape[-1]))
     return [
         (f"{label} [{i}]".strip() if values.ndim > 1 else label, count[count > 0], value[count > 0])

@@ -9,10 +9,12 @@ LAYERS = [
     {"_problem"},
     {"prox", "geometry"},
     {"_model"},
-    {"_ending"},
-    {"_default", "_paper"},
+    {"_convergence"},
+    {"_default"},
+    {"_paper"},
+    {"_derivatives"},
     {"_frontends"},
-    {"plot"},
+    {"_analysis", "plot"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -37,4 +39,4 @@ def test_each_folder_imports_only_those_below_it():
 
 def test_one_place_chooses_the_iteration():
     readers = {path.name for path in PACKAGE.rglob("*.py") if "PaperMethod" in path.read_text()}
-    assert readers == {"method.py", "setup.py", "iteration.py"}
+    assert readers == {"method.py", "schedule.py", "iteration.py"}

@@ -1,7 +1,6 @@
-"""The default iteration: cuts in a learned metric."""
+"""The default iteration: quasi-Newton steps, and cuts in the same metric where f is nonsmooth."""
 
-from gmm_jax._default.attend import review, solve
-from gmm_jax._default.iteration import observe, start
-from gmm_jax._default.loop import run, run_trials
+from gmm_jax._default.supervisor import after_batch, start, tasks
+from gmm_jax._default.trial import observe, propose
 
-__all__ = ["observe", "review", "run", "run_trials", "solve", "start"]
+__all__ = ["after_batch", "observe", "propose", "start", "tasks"]

@@ -4,6 +4,7 @@ At weights lambda the step is `y(G lambda)`, and the gradient of the dual is `u 
 `u_i` is the decrease of f that cut i predicts for that step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,14 +21,11 @@ from gmm_jax._numerics.tree import Rows, Vector
 _GAP = 0.02
 # Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
 _MAX_ROUNDS = 12
-# QPs that take more steps than this in all are cycling on rounding errors.
-_MAX_DUAL_STEPS_PER_CUT = 10
-# One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits.
+# One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits. A
+# change of the weights below ten times this only refines them.
 _QP_RANGE = 1e-3
-# A change of the weights below this only refines them.
-_SMALL_SHIFT = 0.01
-# In a bundle of this many numbers, a QP takes in only so few cuts, if so many of them can be new.
-_LARGE, _FEW, _NEWCOMERS = 4096, 16, 3
+# In a large bundle, a QP takes in only this many cuts while most of them can be those in use.
+_WORKING_SET = 24
 
 
 class Candidate(NamedTuple):
@@ -56,9 +54,9 @@ def _predicted(candidate: Candidate) -> Array:
 
 class _Guess(NamedTuple):
     weights: Array  # to try next
-    g: Vector  # their aggregate gradient
+    aggregate: Vector  # their gradient
     base: Array  # the weights that the last QP started from
-    base_decreases: Array
+    base_decreases: Array  # u there
     dual_steps: Array
 
 
@@ -69,71 +67,69 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _improve(stepper: Stepper, bundle: Bundle, search: _Search) -> _Guess:
-    """Solve the QP at the candidate, or go part of the way back if the last one overshot."""
-    guess, u = search.guess, search.candidate.decreases
-
-    def from_qp() -> _Guess:
-        start = Dual(guess.weights, u, guess.dual_steps)
-        dual, shift = _solve_qp(stepper, bundle, search.candidate, start)
-        # Near a kink the gradients all but cancel. Correcting g keeps digits that a new sum loses,
-        # unless the weights have moved so far that the old g is the larger error.
-        small = reduce.largest(jnp.abs(shift)) < _SMALL_SHIFT
-        change = tree.combine(jnp.where(small, shift, dual.weights), bundle.gradients)
-        g = tree.each(lambda old, new: jnp.where(small, old + new, new), guess.g, change)
-        return _Guess(dual.weights, g, guess.weights, u, dual.steps)
-
-    if isinstance(stepper, Linear):
-        return from_qp()
-    # The dual is convex, so its slopes at both ends tell how far the last step overshot.
-    step = guess.weights - guess.base
-    before, after = (average(step, v - reduce.smallest(v)) for v in (guess.base_decreases, u))
-    sound = (after <= -before / 2) | ((before >= 0) & jnp.isfinite(after)) | (search.rounds == 1)
-    damping = jnp.where(jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5)
-    weights = guess.base + damping * step
-    damped = guess._replace(weights=weights, g=tree.combine(weights, bundle.gradients))
-    return control.cond(sound, from_qp, damped)
-
-
-def solve(
-    stepper: Stepper,
-    bundle: Bundle,
-    x: Vector,
-    weights: Array,
-) -> tuple[Candidate, Array]:
-    """Damped Newton steps on the dual, each a QP, from these weights.
+def solve(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array) -> tuple[Candidate, Array]:
+    """Damped Newton steps on the dual from these weights. Each is a QP, which Frank-Wolfe solves.
 
     Where the dual is the QP (38), later steps only repair rounding. Also counts the QPs' steps.
     """
-    g = tree.combine(weights, bundle.gradients)
+    aggregate = tree.combine(weights, bundle.gradients)
     if weights.size == 1:
-        return _evaluate(stepper, bundle, x, weights, g), jnp.int32(0)
+        return _evaluate(stepper, bundle, x, weights, aggregate), jnp.int32(0)
 
     def iterate(search: _Search) -> _Search:
-        candidate = _evaluate(stepper, bundle, x, search.guess.weights, search.guess.g)
-        u, first = candidate.decreases, search.rounds == 0
-        error = gap(candidate.weights, u)
-        done = (error <= _GAP * jnp.abs(_predicted(candidate))) | (first & ~jnp.isfinite(error))
+        guess = search.guess
+        candidate = _evaluate(stepper, bundle, x, guess.weights, guess.aggregate)
+        error = gap(candidate.weights, candidate.decreases)
+        done = error <= _GAP * jnp.abs(_predicted(candidate))
+        done |= (search.rounds == 0) & ~jnp.isfinite(error)
         done |= search.rounds + 1 >= _MAX_ROUNDS
-        done |= search.guess.dual_steps > _MAX_DUAL_STEPS_PER_CUT * weights.size
+        done |= guess.dual_steps > 2 * frank_wolfe.STEPS_PER_CUT * weights.size
 
-        search = search._replace(candidate=candidate, rounds=search.rounds + 1, done=done)
-        improved = control.cond(~done, lambda: _improve(stepper, bundle, search), search.guess)
-        return search._replace(guess=improved)
+        by_qp = _qp_branches(stepper, bundle, candidate, guess)
+        choice = jnp.int32(1)
+        if len(by_qp) > 1:
+            choice += 4 * jnp.count_nonzero(guess.weights) > 3 * _WORKING_SET
+        branches = [lambda: guess, *by_qp]
+        if not isinstance(stepper, Linear):
+            overshot, damping = _overshoot(guess, candidate.decreases)
+            choice = jnp.where(overshot & (search.rounds > 0), len(branches), choice)
+            branches.append(lambda: _damped(bundle, guess, damping))
+        guess = control.switch(jnp.where(done, 0, choice), branches, (search, bundle))
+        return _Search(candidate, guess, search.rounds + 1, done)
 
+    first = _Guess(weights, aggregate, weights, weights, jnp.int32(0))
     zero = jnp.zeros((), weights.dtype)
     step = Step(x, None, ()) if isinstance(stepper, Linear) else Step(x, zero, x)
-    blank = Candidate(weights, g, step, weights, zero)
-    guess = _Guess(weights, g, weights, weights, jnp.int32(0))
-    start = _Search(blank, guess, jnp.int32(0), jnp.array(False))
+    blank = Candidate(weights, aggregate, step, weights, zero)
+    start = _Search(blank, first, jnp.int32(0), jnp.array(False))
     search = control.while_loop(lambda search: ~search.done, iterate, start)
     return search.candidate, search.guess.dual_steps
 
 
-def _solve_qp(
-    stepper: Stepper, bundle: Bundle, candidate: Candidate, start: Dual
-) -> tuple[Dual, Array]:
-    """The new weights, and their change. While few cuts have weight, Q is only built for a few."""
+def _overshoot(guess: _Guess, decreases: Array) -> tuple[Array, Array]:
+    """Whether the last QP went too far, and the fraction of its step to keep if so.
+
+    The dual is convex, so its slopes at both ends of the step tell.
+    """
+    step = guess.weights - guess.base
+    before = average(step, guess.base_decreases - reduce.smallest(guess.base_decreases))
+    after = average(step, decreases - reduce.smallest(decreases))
+    sound = (after <= -before / 2) | ((before >= 0) & jnp.isfinite(after))
+    return ~sound, jnp.where(
+        jnp.isfinite(after), jnp.clip(before / (before - after), 0.1, 0.9), 0.5
+    )
+
+
+def _damped(bundle: Bundle, guess: _Guess, fraction: Array) -> _Guess:
+    weights = guess.base + fraction * (guess.weights - guess.base)
+    return guess._replace(weights=weights, aggregate=tree.combine(weights, bundle.gradients))
+
+
+def _qp_branches(
+    stepper: Stepper, bundle: Bundle, candidate: Candidate, guess: _Guess
+) -> list[Callable[[], _Guess]]:
+    """Ways to solve the QP at the candidate: among a few cuts if there are many, and among all."""
+    start = Dual(guess.weights, candidate.decreases, guess.dual_steps)
     height = jnp.abs(_predicted(candidate) + average(start.weights, bundle.errors)) / 2
 
     def among(gradients: Rows, start: Dual) -> tuple[Dual, Array]:
@@ -141,20 +137,33 @@ def _solve_qp(
             fall = average(start.weights - dual.weights, start.gradient + dual.gradient) / 2
             return _GAP / 2 * jnp.maximum(height - fall, _QP_RANGE * height)
 
-        filled, hessian = ~jnp.isinf(start.gradient), stepper.hessian(candidate.step, gradients)
+        filled = ~jnp.isinf(start.gradient)
+        hessian = stepper.hessian(candidate.step, gradients)
         hessian = jnp.where(filled[None] & filled[:, None], hessian, 0)
-        return frank_wolfe.pairwise(hessian, start, tolerance)
+        return frank_wolfe.fully_corrective(hessian, start, tolerance)
 
-    def among_few() -> tuple[Dual, Array]:
-        chosen = lax.top_k(jnp.where(start.weights > 0, jnp.inf, -start.gradient), _FEW)[1]
+    def next_guess(weights: Array, shift: Array, dual_steps: Array) -> _Guess:
+        # At a nonsmooth point the gradients all but cancel. Correcting their mix keeps digits that
+        # a new sum loses, unless the weights have moved so far that the old mix errs more.
+        small = reduce.largest(jnp.abs(shift)) < 10 * _QP_RANGE
+        change = tree.combine(jnp.where(small, shift, weights), bundle.gradients)
+        aggregate = tree.select(small, tree.add(guess.aggregate, change), change)
+        return _Guess(weights, aggregate, guess.weights, candidate.decreases, dual_steps)
+
+    def among_all() -> _Guess:
+        dual, shift = among(bundle.gradients, start)
+        return next_guess(dual.weights, shift, dual.steps)
+
+    def among_few() -> _Guess:
+        promise = jnp.where(start.weights > 0, jnp.inf, -start.gradient)
+        chosen = lax.top_k(promise, _WORKING_SET)[1]
         few = Dual(start.weights[chosen], start.gradient[chosen], start.steps)
         dual, shift = among(tuple(block[chosen] for block in bundle.gradients), few)
-        weights, shift = (zeros.at[chosen].set(v) for v in (dual.weights, shift))
-        return Dual(weights, start.gradient, dual.steps), shift
+        zeros = jnp.zeros_like(start.weights)
+        return next_guess(
+            zeros.at[chosen].set(dual.weights), zeros.at[chosen].set(shift), dual.steps
+        )
 
-    size, zeros = sum(block.size for block in bundle.gradients), jnp.zeros_like(start.weights)
-    if size < _LARGE or zeros.size < 2 * _FEW or control.on_a_mesh(bundle):
-        return among(bundle.gradients, start)
-    few = jnp.count_nonzero(start.weights) <= _FEW - _NEWCOMERS
-    found = control.cond(few, among_few, (start, zeros))
-    return control.cond(~few, lambda: among(bundle.gradients, start), found)
+    if start.weights.size <= 3 * _WORKING_SET or control.on_a_mesh(bundle):
+        return [among_all]
+    return [among_few, among_all]

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._model.metric import Metric, Pairs, apply_inverse
-from gmm_jax._model.steps import Step
+from gmm_jax._model import steps as simple_steps
+from gmm_jax._model.quasi_newton import Metric, apply_inverse
+from gmm_jax._model.steps import Step, Stepper
 from gmm_jax._numerics import control, linalg, reduce, tree
 from gmm_jax._numerics.tree import Rows, Vector
 from gmm_jax._problem.problem import Problem
@@ -23,21 +24,41 @@ _MAX_NEWTON_STEPS = 7
 _SHORT = 0.01
 
 
-def on_face(problem: Problem, metric: Metric, x: Vector, g: Vector, t: Array) -> Step:
-    """For L1 and bounds: the quasi-Newton step in the entries that can move, cut off at the kinks.
+def stepper(problem: Problem, metric: Metric, x: Vector, t: Array) -> Stepper:
+    """The exact step in the metric, for any gradient."""
+    if metric.pairs is None:
+        return simple_steps.in_geometry(problem, x, t * metric.scaling)
+    if problem.is_free:
+        return simple_steps.Linear(x, t, lambda g: apply_inverse(problem, metric, g))
+    pairs = metric.pairs
+    assert metric.diagonal is not None
+    h = tree.scale(metric.scaling, metric.diagonal)
+    steps = pairs.projected_steps()
+    return Proximal(problem, steps, pairs.changes, pairs.weights, h, x, t)
 
-    Cutting off can spoil the descent. The gain then is not positive.
+
+def on_face(problem: Problem, metric: Metric, x: Vector, g: Vector, t: Array) -> tuple[Step, Array]:
+    """For L1 and bounds: the quasi-Newton step in the entries that can move, kept on their face.
+
+    Cutting a long step off at zero and at the bounds can spoil its descent. t is then halved, so
+    it is returned too.
     """
 
-    def slope(term: Separable, x: Vector, g: Vector) -> Vector:
+    def least_slope(term: Separable, x: Vector, g: Vector) -> Vector:
         return (term.least_slope(x[0], g[0]),)
 
-    def cut_off(term: Separable, x: Vector, r: Vector, d: Vector) -> Vector:
-        return (term.within_face(x[0], r[0], x[0] - t * d[0]),)
+    slope = problem.unheld(problem.psi.map(least_slope, x, g))
+    direction = apply_inverse(problem, metric, slope)
 
-    r = problem.unheld(problem.psi.map(slope, x, g))
-    y = problem.keep(x, problem.psi.map(cut_off, x, r, apply_inverse(problem, metric, r)))
-    return Step(y, tree.survey([(r, tree.subtract(x, y))])[0], ())
+    def attempt(t: Array) -> tuple[Vector, Array, Array]:
+        def cut_off(term: Separable, x: Vector, slope: Vector, direction: Vector) -> Vector:
+            return (term.within_face(x[0], slope[0], x[0] - t * direction[0]),)
+
+        y = problem.keep(x, problem.psi.map(cut_off, x, slope, direction))
+        return y, tree.inner(slope, tree.subtract(x, y)), t
+
+    y, gain, t = control.while_loop(lambda c: c[1] < 0, lambda c: attempt(c[2] / 2), attempt(t))
+    return Step(y, gain, ()), t
 
 
 class _Point(NamedTuple):
@@ -65,7 +86,9 @@ class Proximal:
     """
 
     problem: Problem
-    pairs: Pairs
+    steps: Rows  # T
+    changes: Rows  # Y
+    weights: Array  # w
     h: Vector
     x: Vector
     t: Array
@@ -75,7 +98,9 @@ class Proximal:
 
     def _at(self, g: Vector, a: Array, b: Array, pushed: Vector, pulled: Vector) -> _Point:
         """`pushed` is `Y^T a` and `pulled` is `T^T b`."""
-        steps, changes, weights, _ = self.pairs
+        steps = self.steps
+        changes = self.changes
+        weights = self.weights
         v = tree.each(
             lambda x, h, g, p, q: x - self.t * (h * (g - p) + q), self.x, self.h, g, pushed, pulled
         )
@@ -87,14 +112,16 @@ class Proximal:
         residual = jnp.concatenate(
             [b - weights * a + tree.project(changes, q), a - tree.project(steps, z)]
         )
-        (gain,) = tree.survey([(z, back)])
+        gain = tree.inner(z, back)
         return _Point(
             jnp.concatenate([a, b]), residual, reduce.total(residual**2), gain, Step(y, gain, v)
         )
 
     def _linearise(self, v: Vector) -> tuple[Callable[[Rows], Rows], Array]:
         """The Jacobian P of the prox at v as a map of rows, and that of the residual."""
-        steps, changes, weights, _ = self.pairs
+        steps = self.steps
+        changes = self.changes
+        weights = self.weights
         through = jax.vmap(jax.linearize(self._prox, v)[1])
         moved = through(tree.per_row(jnp.multiply, changes, self.h))
         held = tree.subtract(steps, through(steps))
@@ -104,7 +131,8 @@ class Proximal:
         return through, jnp.block([[corner, side], [side.T, last]])
 
     def _plain_start(self, g: Vector) -> tuple[_Point, Step]:
-        none, zeros = jnp.zeros_like(self.pairs.weights), tree.each(jnp.zeros_like, g)
+        none = jnp.zeros_like(self.weights)
+        zeros = tree.each(jnp.zeros_like, g)
         first = self._at(g, none, none, zeros, zeros)
         return first, first.step
 
@@ -115,11 +143,13 @@ class Proximal:
         y = self.problem.prox(self.x, v, h)
         back = tree.subtract(self.x, y)
         z = tree.divide(back, h)
-        steps, changes, weights, _ = self.pairs
+        steps = self.steps
+        changes = self.changes
+        weights = self.weights
         a = tree.project(steps, z)
         pushed = tree.combine(a, changes)
         b = weights * a - tree.project(changes, tree.multiply(self.h, tree.subtract(z, pushed)))
-        short = Step(y, tree.survey([(z, back)])[0], v)
+        short = Step(y, tree.inner(z, back), v)
         return self._at(g, a, b, pushed, tree.combine(b, steps)), short
 
     def step(self, g: Vector) -> Step:
@@ -127,8 +157,10 @@ class Proximal:
         positive = self.problem.is_positive
 
         def unsolved(newton: _Newton) -> Array:
-            best, gain = newton.best, newton.best.gain
-            accuracy = jnp.where(positive | (newton.trips > 0), _NEWTON_ACCURACY * gain / self.t, 0)
+            best = newton.best
+            accuracy = jnp.where(
+                positive | (newton.trips > 0), _NEWTON_ACCURACY * best.gain / self.t, 0
+            )
             return (best.error > accuracy) & (newton.trips < _MAX_NEWTON_STEPS)
 
         def iterate(newton: _Newton) -> _Newton:
@@ -136,8 +168,7 @@ class Proximal:
             jacobian = self._linearise(best.step.anchor)[1]
             change = linalg.solve_dense(jacobian, best.residual[:, None])[:, 0]
             a, b = jnp.split(best.unknowns - newton.damping * change, 2)
-            pushed, pulled = tree.combine(a, self.pairs.changes), tree.combine(b, self.pairs.steps)
-            new = self._at(g, a, b, pushed, pulled)
+            new = self._at(g, a, b, tree.combine(a, self.changes), tree.combine(b, self.steps))
             improved = new.error < best.error
             return _Newton(
                 best=tree.select(improved, new, best),
@@ -154,7 +185,7 @@ class Proximal:
     def hessian(self, step: Step, gradients: Rows) -> Array:
         through, jacobian = self._linearise(step.anchor)
         moved = through(tree.per_row(jnp.multiply, gradients, self.h))
-        steps = tree.per_row(jnp.divide, self.pairs.steps, self.h)
-        coupling = jnp.concatenate([tree.gram(self.pairs.changes, moved), -tree.gram(steps, moved)])
+        steps = tree.per_row(jnp.divide, self.steps, self.h)
+        coupling = jnp.concatenate([tree.gram(self.changes, moved), -tree.gram(steps, moved)])
         response = tree.matmul(coupling.T, linalg.solve_dense(jacobian, coupling))
         return self.t * (tree.gram(gradients, moved) + response)

@@ -9,9 +9,11 @@ from gmm_jax._frontends import noise
 
 _EPS = float(np.finfo(float).eps)
 # The customary relative steps, which suit an f that is accurate to the last digit of float64.
-_FORWARD_STEP, _CENTRAL_STEP = _EPS ** (1 / 2), _EPS ** (1 / 3)
+_FORWARD_STEP = _EPS ** (1 / 2)
+_CENTRAL_STEP = _EPS ** (1 / 3)
 # A difference says enough at this many times the noise. A step grows until it does, by this factor.
-_VISIBLE, _GROWTH = 100.0, 4.0
+_VISIBLE = 100.0
+_GROWTH = 4.0
 # No step grows beyond this fraction of its entry's size, or of 1.
 _LONGEST_STEP = 0.25
 # Forward differences are of no use if the noise is this many roundings of float64.
@@ -71,8 +73,10 @@ class Differences:
 
     def noise_at(self, x: np.ndarray, value: float) -> float:
         """Measured along a line that stays inside the bounds."""
-        above, below = self._upper - x, x - self._lower
-        sizes, limits = self._sizes(x), self._longest_steps(x)
+        above = self._upper - x
+        below = x - self._lower
+        sizes = self._sizes(x)
+        limits = self._longest_steps(x)
         signs = np.where(above >= np.minimum(below, limits), 1, -1)
         slant = np.linspace(1, 0.5, x.size)
 
@@ -151,7 +155,8 @@ class Differences:
         self, x: np.ndarray, value: float, i: int, step: float
     ) -> tuple[float, float, float]:
         """The slope, the second difference if the scheme is central, and the step that fitted."""
-        lower, upper = self._lower[i], self._upper[i]
+        lower = self._lower[i]
+        upper = self._upper[i]
 
         def secant(step: float) -> tuple[float, float]:
             y = x.copy()
@@ -160,7 +165,8 @@ class Differences:
                 y[i] = upper if x[i] < upper else lower
             return (self._f(y) - value) / (y[i] - x[i]), y[i] - x[i]
 
-        above, below = upper - x[i], x[i] - lower
+        above = upper - x[i]
+        below = x[i] - lower
         inward = min(step, above / 2) if above >= min(2 * step, below) else -min(step, below / 2)
         if not self.central:
             slope, taken = secant(inward)

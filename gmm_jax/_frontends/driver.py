@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gmm_jax._frontends import progress, setup
+from gmm_jax._frontends import progress, schedule
 from gmm_jax._frontends.solution import History, empty_history
-from gmm_jax._model.state import EVALUATE, REVIEW, START, State, Status
+from gmm_jax._model.states import State, Status, Task, has_started
 from gmm_jax._numerics import compiled, control, program, tree
+from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem
@@ -26,13 +27,18 @@ NO_LIMIT = np.iinfo(np.int32).max
 # Calls of f for one step of a loop that the user owns, which must return even if none is accepted.
 MAX_TRIALS = 100
 # From Python, a piece makes this many calls of f at first, and then as many as fit in this time.
-_FIRST_CALLS, _PIECE_SECONDS = 2, 0.25
+_FIRST_CALLS = 2
+_PIECE_SECONDS = 0.25
+# Up to this many entries, unoptimised code takes less time to run than optimising it would.
+_SMALL = 10_000
+# Instances of a batch that a CPU runs in lockstep, where that pays.
+_GROUP = 32
 
 
 class Run(NamedTuple):
     state: State
     aux: Any  # what f returned beside its value at `state.x`
-    gradient: Any  # of f there, if entries are held: the state's is zero in those
+    gradient: Any  # of f there, where the state holds only the reduced one
     history: History | None
     before: Array  # the counts of the state that this call did not make
 
@@ -50,44 +56,41 @@ def counts(state: State) -> Array:
     return jnp.stack([state.num_steps, state.num_evals, state.num_dual_steps])
 
 
-def _recorded(run: Run, accepted: Array) -> Run:
+def _recorded(run: Run, serious: Array, step_size: Array) -> Run:
+    """Add the present point to the history, if a serious step has just led there."""
     if run.history is None:
         return run
-    state, (steps, evals, _) = run.state, counts(run.state) - run.before
-    slot = jnp.where(accepted, steps, run.history.value.size)
-    return run._replace(
-        history=History(
-            *(
-                old.at[slot].set(new, mode="drop")
-                for old, new in zip(
-                    run.history, (state.value, state.residual, 1 / state.trial.step_size, evals)
-                )
-            )
-        )
-    )
+    state = run.state
+    steps, evals, _ = counts(state) - run.before
+    slot = jnp.where(serious, steps, run.history.value.size)
+    row = History(value=state.value, residual=state.residual, L=1 / step_size, num_evals=evals)
+    history = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), run.history, row)
+    return run._replace(history=history)
 
 
-def _evaluate(job: Job, problem: Problem, run: Run) -> Run:
+def _trial(job: Job, problem: Problem, run: Run) -> Run:
     """One call of f."""
-    old = run.state
-    f, gradient, aux = job.objective(old.trial.point)
-    state, accepted = setup.iteration(problem).observe(problem, old, f, problem.unheld(gradient))
-    found = (aux, None if run.gradient is None else gradient)
-    aux, kept = tree.select(accepted | (old.phase == START), found, (run.aux, run.gradient))
+    method = schedule.method_of(problem)
+    proposal = method.propose(problem, run.state)
+    f, gradient, aux = job.objective(proposal.point)
+    state = method.observe(problem, run.state, proposal, f, gradient)
     if job.progress:
         progress.show(state.num_evals - run.before[1], state.value, state.residual)
-    # The history shows the L that the step was accepted with.
-    noted = _recorded(
-        Run(state._replace(trial=old.trial), aux, kept, run.history, run.before), accepted
+    at_x = state.outcome.serious | ~has_started(run.state)
+    run = run._replace(
+        state=state,
+        aux=tree.select(at_x, aux, run.aux),
+        gradient=run.gradient and tree.select(at_x, gradient, run.gradient),
     )
-    return noted._replace(state=state)
+    return _recorded(run, state.outcome.serious, proposal.step_size)
 
 
 def _going(limits: Array, run: Run) -> Callable[[State], Array]:
     """`limits` are on the steps and the calls of f that this call makes."""
 
     def going(state: State) -> Array:
-        steps, evals = state.num_steps - run.before[0], state.num_evals - run.before[1]
+        steps = state.num_steps - run.before[0]
+        evals = state.num_evals - run.before[1]
         return (state.status == Status.RUNNING) & (steps < limits[0]) & (evals < limits[1])
 
     return going
@@ -96,20 +99,21 @@ def _going(limits: Array, run: Run) -> Callable[[State], Array]:
 def _begin(job: Job, problem: Problem, old: State | None, restarts: bool) -> Run:
     """A new run, from x or from the point of `old`; or `old` itself unless it `restarts`."""
     x = control.vary(problem.layout.pack(job.setup.x), control.varying_axes(Filtered(job)))
-    state = setup.iteration(problem).start(problem, x)
+    state = schedule.method_of(problem).start(problem, x)
     state = control.vary(state, control.varying_axes(x))
     if old is not None:
-        old = setup.internal(problem, old, state)
-        state = setup.restart(problem, old, old.x) if restarts else old
+        old = schedule.internal(problem, old, state)
+        state = schedule.restart(problem, old, old.x) if restarts else old
     aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(job.objective.program, state.x)[2])
     history = empty_history(job.history, problem.layout.dtype) if job.history else None
-    return Run(state, aux, None if problem.held is None else state.gradient, history, counts(state))
+    return Run(state, aux, state.gradient if problem.reduces else None, history, counts(state))
 
 
 def _resumed(problem: Problem, old: State, run: Run) -> Run:
     """Go on from `old` if the one call of f in `run` shows that the problem is still the same."""
-    new, eps = run.state, problem.layout.eps
-    old = setup.internal(problem, old, new)
+    new = run.state
+    eps = problem.layout.eps
+    old = schedule.internal(problem, old, new)
     drift = tree.max_abs(tree.subtract(new.gradient, old.gradient))
     same = (
         ((old.status == Status.RUNNING) | (old.status == Status.STOPPED))
@@ -121,12 +125,12 @@ def _resumed(problem: Problem, old: State, run: Run) -> Run:
     )
     state = tree.select(same, old._replace(status=new.status), new)
     run = run._replace(state=state, before=counts(state) - counts(new))
-    return _recorded(run, same)
+    return _recorded(run, same, state.proposal.step_size)
 
 
 def _loop(job: Job, problem: Problem, run: Run, limits: Array) -> Run:
-    evaluate = functools.partial(_evaluate, job, problem)
-    return setup.iteration(problem).run(problem, run, evaluate, _going(limits, run))
+    trial = functools.partial(_trial, job, problem)
+    return schedule.run(problem, trial, _going(limits, run), run)
 
 
 def _piece(work: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -145,7 +149,7 @@ def _whole(job: Job, problem: Problem, old: State | None, limits: Array, restart
         run = _begin(job, problem, old, restarts)
         if old is not None and restarts:
             first = control.update_if(
-                run.state.status == Status.RUNNING, functools.partial(_evaluate, job, problem), run
+                run.state.status == Status.RUNNING, functools.partial(_trial, job, problem), run
             )
             run = _resumed(problem, old, first)
         return _loop(job, problem, run, limits)
@@ -155,7 +159,8 @@ def _whole(job: Job, problem: Problem, old: State | None, limits: Array, restart
     closed = lax.stop_gradient(program.close(everything))
     if job.objective.program.code.needs_lockstep:
         return closed()
-    return control.in_turns_on_a_cpu(lambda run: run(), closed)
+    at_once = _GROUP if schedule.runs_in_groups(problem) else None
+    return control.in_turns_on_a_cpu(lambda run: run(), closed, at_once)
 
 
 def _begin_apart(job: Job, problem: Problem, old: State | None, restarts: bool) -> Run:
@@ -164,28 +169,57 @@ def _begin_apart(job: Job, problem: Problem, old: State | None, restarts: bool) 
 
 
 def _trials(job: Job, problem: Problem, run: Run, limits: Array) -> Run:
-    evaluate = functools.partial(_evaluate, job, problem)
-    return setup.iteration(problem).run_trials(problem, run, evaluate, _going(limits, run))
+    trial = functools.partial(_trial, job, problem)
+    return schedule.run_until_task(problem, trial, _going(limits, run), run)
 
 
 def _resume(job: Job, problem: Problem, run: Run, old: State) -> Run:
     return _resumed(problem, old, run)
 
 
-@functools.partial(
-    compiled.jit, static_argnums=2, donate_argnums=1, compiler_options=control.quick_to_compile()
-)
-def attend(inputs: Filtered, state: State, task: int) -> State:
-    """The rare work. It does not depend on f, so one compilation serves every f of a size."""
-    problem = inputs.tree.problem()
-    chosen = setup.iteration(problem)
-    return (chosen.review if task == REVIEW else chosen.solve)(problem, state)
+def _dual(inputs: Filtered, state: State) -> State:
+    return schedule.perform(inputs.tree.problem(), Task.DUAL, state)
+
+
+def _all_but_dual(inputs: Filtered, state: State) -> State:
+    return schedule.supervise(inputs.tree.problem(), state, until=Task.DUAL)
+
+
+class _Pieces(NamedTuple):
+    """What an eager call runs. Only the first three depend on f."""
+
+    begin: Callable[..., Run]
+    trials: Callable[..., Run]
+    resume: Callable[..., Run]
+    other_tasks: Callable[..., State]
+    dual: Callable[..., State]
+
+
+@functools.cache
+def _pieces(small: bool) -> _Pieces:
+    """On a `small` x, the pieces that run only a few times are not worth optimising."""
+    often = control.quick_to_compile(optimised=True)
+    rarely = control.quick_to_compile(optimised=not small)
+    return _Pieces(
+        begin=_piece(_begin_apart, static_argnums=2, compiler_options=rarely),
+        trials=_piece(_trials, donate_argnums=1, compiler_options=often),
+        resume=_piece(_resume, donate_argnums=1, compiler_options=rarely),
+        other_tasks=compiled.jit(_all_but_dual, donate_argnums=1, compiler_options=rarely),
+        dual=compiled.jit(_dual, donate_argnums=1, compiler_options=often),
+    )
 
 
 _WHOLE = _piece(_whole, static_argnums=3)
-_BEGIN = _piece(_begin_apart, static_argnums=2, compiler_options=control.quick_to_compile())
-_TRIALS = _piece(_trials, donate_argnums=1, compiler_options=control.quick_to_compile())
-_RESUME = _piece(_resume, donate_argnums=1, compiler_options=control.quick_to_compile())
+
+
+def _is_small(state: Any) -> bool:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(state)) <= _SMALL
+
+
+def perform(inputs: Filtered, state: State, task: int) -> State:
+    """One task, for a `Setup`. One compilation serves every f of a size."""
+    pieces = _pieces(_is_small(state.x))
+    return (pieces.dual if task == Task.DUAL else pieces.other_tasks)(inputs, state)
 
 
 def _limits(steps: int, evals: int) -> Array:
@@ -200,34 +234,37 @@ def _from_python(
     max_evals: int,
     after_step: Callable[[State], Any] | None,
 ) -> Run:
-    inputs, apart_from_f = Filtered(job), Filtered(job.setup)
-    run = _BEGIN(inputs, old, restarts)
+    inputs = Filtered(job)
+    apart_from_f = Filtered(job.setup)
+    pieces = _pieces(_is_small(job.setup.x))
+    run = pieces.begin(inputs, old, restarts)
     if old.tree is not None and restarts:
-        run = _RESUME(inputs, _TRIALS(inputs, run, _limits(NO_LIMIT, 1)), old)
-    before, calls, reported = jax.device_get(run.before), _FIRST_CALLS, 0
-    began = None
+        run = pieces.resume(inputs, pieces.trials(inputs, run, _limits(NO_LIMIT, 1)), old)
+    steps_before, evals_before, _ = jax.device_get(run.before)
+    calls_at_once = _FIRST_CALLS
+    reported = 0
     while True:
         state = run.state
-        seen = jax.device_get((state.status, state.task, state.num_steps, state.num_evals))
-        status, task, steps, evals = seen[0], int(seen[1]), seen[2] - before[0], seen[3] - before[1]
-        if began is not None and evals > began[1]:
-            pace = (time.perf_counter() - began[0]) / (evals - began[1])
-            calls = int(np.clip(_PIECE_SECONDS / pace, 1, 2**20)) if evals > _FIRST_CALLS else calls
-        began = None
+        status, task = jax.device_get((state.status, state.task))
+        if status == Status.RUNNING and task != Task.TRIALS:
+            run = run._replace(state=perform(apart_from_f, state, task))
+            continue
+        steps = jax.device_get(state.num_steps) - steps_before
+        evals = jax.device_get(state.num_evals) - evals_before
         if after_step is not None and steps > reported:
             reported = steps
             if after_step(state) and status == Status.RUNNING:
                 stopped = jax.device_put(np.int32(Status.STOPPED))
                 return run._replace(state=state._replace(status=stopped))
-        spent = steps >= max_steps or evals >= max_evals
-        if status != Status.RUNNING or (spent and task != REVIEW):
+        if status != Status.RUNNING or steps >= max_steps or evals >= max_evals:
             return run
-        if task != EVALUATE:
-            run = run._replace(state=attend(apart_from_f, state, task))
-            continue
-        began = time.perf_counter(), evals
+
+        began = time.perf_counter()
         until = max_steps if after_step is None else steps + 1
-        run = _TRIALS(inputs, run, _limits(until, min(max_evals, evals + calls)))
+        run = pieces.trials(inputs, run, _limits(until, min(max_evals, evals + calls_at_once)))
+        made = jax.device_get(run.state.num_evals) - evals_before - evals
+        pace = (time.perf_counter() - began) / max(made, 1)
+        calls_at_once = int(np.clip(_PIECE_SECONDS / pace, 1, 2**20))
 
 
 def is_eager(job: Job, *others: Any) -> bool:

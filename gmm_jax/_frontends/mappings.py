@@ -43,9 +43,10 @@ def as_kind(node: Any, kind: Any) -> Any:
     options = (kind, *typing.get_args(kind))
     if node is not None and Vector in options:
         return tuple(node[str(i)] for i in range(len(node)))
-    kind = next((option for option in options if hasattr(option, "_fields")), None)
-    if node is None or kind is None:
+    kinds = [option for option in options if hasattr(option, "_fields")]
+    if node is None or not kinds:
         return node
+    kind = max(kinds, key=lambda option: len(set(option._fields) & set(node)))
     hints = typing.get_type_hints(kind)
     return kind(**{name: as_kind(node.get(name), hints[name]) for name in kind._fields})
 

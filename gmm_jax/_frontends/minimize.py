@@ -12,29 +12,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmm_jax import _default, prox
-from gmm_jax._frontends import driver, setup
+from gmm_jax import prox
+from gmm_jax._frontends import driver, schedule
 from gmm_jax._frontends.differences import Differences
 from gmm_jax._frontends.host_function import BudgetSpent, HostFunction
-from gmm_jax._frontends.setup import Setup
 from gmm_jax._frontends.solution import MESSAGES
-from gmm_jax._model.state import EVALUATE, State, Status
-from gmm_jax._numerics import compiled, control
+from gmm_jax._model.quasi_newton import ExplicitPairs
+from gmm_jax._model.states import State, Status, Task
+from gmm_jax._numerics import compiled, control, tree
+from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.method import MAX_PAIRS, Method, check_count
+from gmm_jax._problem.setup import Setup
 
 # L-BFGS-B's budgets.
 _DEFAULTS = {"maxiter": 15_000, "maxfun": 15_000}
 _MAPPED = ("maxcor", "gtol", "eps", "finite_diff_rel_step")
-# A Python function is taken to cost this many multiplications an entry of x: enough for as many
-# pairs as `solve` ever keeps with bounds.
-_COST = 1024
+# A Python function is taken to cost this many multiplications an entry of x: enough for a long
+# memory, and for the exact step with bounds.
+_COST = 4096
 # Forward differences take x this close, and then central ones this close.
-_FORWARD_TOL, _CENTRAL_TOL = 1e-4, 1e-6
+_FORWARD_TOL = 1e-4
+_CENTRAL_TOL = 1e-6
 # Another round follows these, with differences that suit the noise, unless it is within a factor.
 _MAY_IMPROVE = (Status.CONVERGED, Status.PRECISION_LIMIT, Status.STALLED)
-_MAX_ROUNDS, _SAME_NOISE = 6, 10.0
-# SciPy's codes. Any other ending is 2.
+_MAX_ROUNDS = 6
+_SAME_NOISE = 10.0
+# SciPy's codes. Any other status is 2.
 _CODES = {Status.CONVERGED: 0, Status.MAX_EVALS: 1, Status.STOPPED: 99}
 _MESSAGES = MESSAGES | {
     Status.MAX_EVALS: "The budget ran out before convergence: raise `maxfun` or `maxiter`.",
@@ -42,30 +46,34 @@ _MESSAGES = MESSAGES | {
 }
 
 
-def _report(state: State) -> Array:
-    """All that the host reads after a piece, in one transfer."""
-    numbers = jnp.stack([state.status, state.task, state.num_steps]).astype(state.f.dtype)
-    return jnp.concatenate([numbers, state.trial.point[0]])
-
-
 @compiled.jit
 def _start(inputs: Filtered, old: State | None) -> State:
     problem = inputs.tree.problem()
-    state = (
-        _default.start(problem, (inputs.tree.x,))
-        if old is None
-        else setup.restart(problem, old, old.x)
-    )
+    if old is None:
+        state = schedule.method_of(problem).start(problem, (inputs.tree.x,))
+    else:
+        state = schedule.restart(problem, old, old.x)
     return jax.tree.map(jnp.copy, state)
 
 
-@functools.partial(compiled.jit, donate_argnums=1, compiler_options=control.quick_to_compile())
-def _observe(inputs: Filtered, state: State, found: Array) -> tuple[State, Array]:
-    state, _ = _default.observe(inputs.tree.problem(), state, found[0], (found[1:],))
-    return state, _report(state)
+@functools.partial(
+    compiled.jit, donate_argnums=1, compiler_options=control.quick_to_compile(optimised=True)
+)
+def _tell_and_ask(inputs: Filtered, state: State, message: Array) -> tuple[State, Array]:
+    """`message` says whether it holds an evaluation, and then has f and its gradient.
 
+    The reply has the status, the task, the steps so far and the next point. Each is one transfer.
+    """
+    problem = inputs.tree.problem()
 
-_REPORT = compiled.jit(_report)
+    def tell(state: State) -> State:
+        state = schedule.tell(problem, state, message[1], (message[2:],))
+        return schedule.close_batch(problem, state)
+
+    state = control.update_if(message[0] > 0, tell, state)
+    state = tree.select(state.task == Task.TRIALS, schedule.ask(problem, state), state)
+    numbers = jnp.stack([state.status, state.task, state.num_steps]).astype(state.f.dtype)
+    return state, jnp.concatenate([numbers, state.proposal.point[0]])
 
 
 class _Iteration:
@@ -77,7 +85,7 @@ class _Iteration:
         with control.float64():
             self._aim_at(accuracy)
             self.state = _start(self._inputs, old)
-            self._read(_REPORT(self.state))
+            self._advance(None)
 
     def _aim_at(self, accuracy: tuple[Any, Any]) -> None:
         if accuracy != self._accuracy:
@@ -85,19 +93,22 @@ class _Iteration:
             tol, noise = (None if number is None else np.float64(number) for number in accuracy)
             self._inputs = setup.on_device(Filtered(self._given._replace(tol=tol, noise=noise)))
 
-    def _read(self, report: Array) -> None:
-        numbers = np.array(report)
+    def _advance(self, evaluation: np.ndarray | None) -> None:
+        message = (
+            np.zeros(self._given.x.size + 2) if evaluation is None else np.append(1, evaluation)
+        )
+        self.state, reply = _tell_and_ask(self._inputs, self.state, message)
+        numbers = np.array(reply)
         self.status, self._task, self.steps = map(int, numbers[:3])
         self.point = numbers[3:]
 
     def tell(self, value: float, gradient: np.ndarray, accuracy: tuple[Any, Any]) -> None:
         with control.float64():
             self._aim_at(accuracy)
-            self.state, report = _observe(self._inputs, self.state, np.append(value, gradient))
-            self._read(report)
-            while self.status == Status.RUNNING and self._task != EVALUATE:
-                self.state = driver.attend(self._inputs, self.state, self._task)
-                self._read(_REPORT(self.state))
+            self._advance(np.append(value, gradient))
+            while self.status == Status.RUNNING and self._task != Task.TRIALS:
+                self.state = driver.perform(self._inputs, self.state, self._task)
+                self._advance(None)
 
 
 def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -174,14 +185,14 @@ def _inverse_hessian(state: State) -> Any:
     """The learned operator, without the boost on the directions that no pair has seen."""
     from gmm_jax._frontends.inverse_hessian import InverseHessian  # SciPy is slow to import
 
-    learned: Any = jax.device_get(state.metric)
-    (steps,), (changes,), weights, _ = learned.pairs
-    h = learned.diagonal[0] * min(learned.level, 1)
-    pushed = changes * h
-    middle = np.diag(weights) + pushed @ changes.T
-    return InverseHessian(
-        h, np.vstack([steps, pushed]), np.vstack([middle @ steps - pushed, -steps])
-    )
+    metric: Any = jax.device_get(state.metric)
+    pairs = metric.pairs
+    h = metric.diagonal[0] * min(metric.scaling, 1)
+    steps = pairs.steps[0] if isinstance(pairs, ExplicitPairs) else pairs.inverse @ pairs.steps[0]
+    pushed = pairs.changes[0] * h
+    middle = np.diag(pairs.weights) + pushed @ pairs.changes[0].T
+    left = np.vstack([steps, pushed])
+    return InverseHessian(h, left, np.vstack([middle @ steps - pushed, -steps]))
 
 
 class _Run:
@@ -214,7 +225,8 @@ class _Run:
 
     def _accuracy(self, x: np.ndarray) -> tuple[Any, Any]:
         """`tol`, and the error in values of f, as far as differences allow."""
-        differences, wanted = self._function.differences, self._settings.get("tol")
+        differences = self._function.differences
+        wanted = self._settings.get("tol")
         if differences is None:
             return wanted, None
         tol = _CENTRAL_TOL if wanted is None else wanted
@@ -230,7 +242,8 @@ class _Run:
         self.state = run.state
         starting = True
         while run.status == Status.RUNNING:
-            point, steps = run.point, run.steps
+            point = run.point
+            steps = run.steps
             if self.steps >= self._settings["maxiter"] and function.nfev:
                 return Status.MAX_EVALS
             try:
@@ -336,7 +349,8 @@ def minimize(
         raise ValueError(
             f"`x0` must be a real vector, got the shape {x.shape} and dtype {x.dtype}."
         )
-    x, settings = x.astype(float), _settings({"tol": tol} | (options or {}) | more_options)
+    x = x.astype(float)
+    settings = _settings({"tol": tol} | (options or {}) | more_options)
     lower, upper = _bounds(bounds, x.size)
     args = args if isinstance(args, tuple) else (args,)
     steps = {"step": settings.get("eps"), "relative_step": settings.get("finite_diff_rel_step")}

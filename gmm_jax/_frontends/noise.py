@@ -13,23 +13,27 @@ import numpy as np
 # function do not fall into a pattern.
 _PLACES = 1e-6 * np.array([0.0, 0.13, 0.31, 0.43, 0.66, 0.83, 1.0])
 # The search for a stair goes outwards by this factor, and then halves its bracket so many times.
-_GROWTH, _HALVINGS = 30.0, 12
+_GROWTH = 30.0
+_HALVINGS = 12
 
 
 def _stair(change: Callable[[float], float], longest: float) -> float:
     """The height of the first jump in f. It is tiny if f leaves its plateau gradually."""
-    level, changed = 0.0, _PLACES[-1]
+    level = 0.0
+    changed = _PLACES[-1]
     while (height := change(changed)) == 0:
         if changed >= longest:
             return 0.0
-        level, changed = changed, min(_GROWTH * changed, longest)
+        level = changed
+        changed = min(_GROWTH * changed, longest)
     for _ in range(_HALVINGS):
         middle = (level + changed) / 2
         found = change(middle)
         if found == 0:
             level = middle
             continue
-        changed, height = middle, found
+        changed = middle
+        height = found
     return abs(height)
 
 

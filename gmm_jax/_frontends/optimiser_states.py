@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from gmm_jax._model.state import State
+from gmm_jax._model.states import State
 
 
 class GMMState(NamedTuple):

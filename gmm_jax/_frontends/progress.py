@@ -23,7 +23,8 @@ def _show(num_evals: Any, value: Any, residual: Any, last: Any) -> None:
         if last:
             return
         _bars.append(require_tqdm()(desc="gmm_jax", unit=" evals"))
-    bar, count = _bars[0], int(np.asarray(num_evals))
+    bar = _bars[0]
+    count = int(np.asarray(num_evals))
     if count >= bar.n:
         bar.set_postfix_str(f"F={float(value):.7g}, residual={float(residual):.1e}", False)
         bar.update(count - bar.n)

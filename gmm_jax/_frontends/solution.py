@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmm_jax._model.state import State, Status
+from gmm_jax._model.states import State, Status
 
 MESSAGES = {
     Status.CONVERGED: "The iteration converged.",

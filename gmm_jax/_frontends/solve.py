@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from gmm_jax._frontends import driver, formats, implicit, setup
+from gmm_jax._derivatives import implicit
+from gmm_jax._frontends import driver, formats, released, schedule
 from gmm_jax._frontends import progress as bar
 from gmm_jax._frontends.driver import Job, Run
-from gmm_jax._frontends.setup import Setup
 from gmm_jax._frontends.solution import Solution
-from gmm_jax._model.state import State, Status
+from gmm_jax._model.states import State, Status
 from gmm_jax._numerics import compiled, tree
+from gmm_jax._problem import setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
 from gmm_jax._problem.method import Method, check_count
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import check_options
+from gmm_jax._problem.setup import Setup
 
 # Counts are int32.
 _MAX_EVALS = 10**9
@@ -62,14 +64,14 @@ def _job(
     plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
     checked = checked.sized_for(plain.program.code.cost)
     if formats.is_old(state):
-        state = formats.migrate(state, _blank(Filtered(checked)).tree)
+        state = formats.migrate(state, blank_state(Filtered(checked)).tree)
     if state is not None:
-        checked = checked._replace(memory=setup.memory_of(state))
+        checked = checked._replace(memory=schedule.memory_of(state))
     return Job(checked, setup.on_device(objective)), plain, state
 
 
 def _check_state(state: Any) -> None:
-    if not isinstance(state, State | formats.OldState):
+    if not isinstance(state, State | released.OldState):
         raise TypeError(
             "`state` must be a `sol.state` or come from gmm_jax.init or gmm_jax.step, "
             f"got {type(state).__name__}. For a checkpoint read as dicts, see gmm_jax.migrate."
@@ -77,9 +79,9 @@ def _check_state(state: Any) -> None:
 
 
 @compiled.jit
-def _blank(inputs: Filtered) -> Filtered:
+def blank_state(inputs: Filtered) -> Filtered:
     problem = inputs.tree.problem()
-    state = setup.iteration(problem).start(problem, problem.layout.pack(inputs.tree.x))
+    state = schedule.method_of(problem).start(problem, problem.layout.pack(inputs.tree.x))
     return Filtered(state._replace(x=problem.layout.unpack(state.x)))
 
 
@@ -93,7 +95,8 @@ def _external(inputs: Filtered, state: State) -> Filtered:
 @functools.partial(compiled.jit, static_argnums=2)
 def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
     """A solution whose state holds only the point. The buffers need not pass through here."""
-    layout, state = inputs.tree.problem().layout, run.state
+    layout = inputs.tree.problem().layout
+    state = run.state
     status = jnp.where(state.status == Status.RUNNING, jnp.int32(Status.MAX_EVALS), state.status)
     steps, evals, dual_steps = driver.counts(state) - run.before
     if progress:
@@ -192,7 +195,11 @@ def solve(
     after_step = None if callback is None else notify
     run = driver.run(job, state, restarts=True, max_evals=max_evals, after_step=after_step)
     if job.setup.reads_tracers or setup.has_tracers((inputs, plain)):
-        run = implicit.attach(job.setup, plain, run)
+        gradient = run.gradient or run.state.gradient
+        found = implicit.attach(job.setup, plain, run.state, gradient, run.aux)
+        # The whole change in F is given to f, since only their sum is public.
+        at_solution = run.state._replace(x=found.x, f=found.f)
+        run = run._replace(state=at_solution, gradient=found.gradient, aux=found.aux)
     buffers: Any = {"bundle": None, "metric": None}
     light = run._replace(state=run.state._replace(**buffers), history=None)
     solution = _summary(inputs, light, job.progress).tree

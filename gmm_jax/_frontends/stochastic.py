@@ -16,7 +16,6 @@ from jax import Array
 
 from gmm_jax._frontends import formats
 from gmm_jax._frontends.optimiser_states import StochasticState
-from gmm_jax._frontends.setup import on_device
 from gmm_jax._frontends.transformation import check_call, is_empty
 from gmm_jax._model import frank_wolfe
 from gmm_jax._model.frank_wolfe import Dual
@@ -24,9 +23,12 @@ from gmm_jax._numerics import compiled, control, tree
 from gmm_jax._problem import oracle
 from gmm_jax._problem.inputs import Filtered, check_requirements, is_numeric
 from gmm_jax._problem.layout import Layout, is_variable
+from gmm_jax._problem.setup import on_device
 
 # Adam's customary decays, for the mean cut and for the squared gradients, and its floor on B.
-_CUT_DECAY, _SQUARE_DECAY, _FLOOR = 0.9, 0.999, 1e-8
+_CUT_DECAY = 0.9
+_SQUARE_DECAY = 0.999
+_FLOOR = 1e-8
 # The mean losses reach back over about a half and an eighth of the run.
 _WINDOWS = (2.0, 8.0)
 # One step aims at this share of the recent gain: noise then adds little to what is left.
@@ -64,7 +66,8 @@ def _attainable(losses: Array, bound: Array, steps: Array) -> Array:
 def _update(inputs: Filtered, conjugated: bool) -> Filtered:
     state, params, value, grad, rate, bound = inputs.tree
     layout = Layout.of(params)
-    x, g = layout.pack(params), oracle.as_gradient(layout, grad, conjugated)
+    x = layout.pack(params)
+    g = oracle.as_gradient(layout, grad, conjugated)
     value, rate, bound = (jnp.asarray(v, layout.dtype) for v in (value, rate, bound))
     valid = (rate >= 0) & (bound < jnp.inf)
     count = optax.safe_increment(state.count)
@@ -87,7 +90,7 @@ def _update(inputs: Filtered, conjugated: bool) -> Filtered:
     errors = jnp.max(values) - values
     weights = (jnp.arange(3) == jnp.argmax(values)).astype(layout.dtype)
     start = Dual(weights, errors + tree.matmul(hessian, weights), jnp.int32(0))
-    dual, _ = frank_wolfe.pairwise(
+    dual, _ = frank_wolfe.fully_corrective(
         hessian, start, lambda dual: _GAP * frank_wolfe.average(dual.weights, dual.gradient)
     )
     change = tree.multiply(inverse, tree.combine(-rate * dual.weights[:2], gradients))

@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from gmm_jax._frontends import driver, formats, implicit, setup
+from gmm_jax._default.trial import is_nonsmooth
+from gmm_jax._derivatives import implicit
+from gmm_jax._frontends import driver, formats, released, schedule
 from gmm_jax._frontends.optimiser_states import GMMState
-from gmm_jax._frontends.setup import Setup
-from gmm_jax._model import trial
-from gmm_jax._model.state import EVALUATE, REVIEW, SOLVE, START, State, Status
+from gmm_jax._model import tolerances
+from gmm_jax._model.states import State, Status, has_started
 from gmm_jax._numerics import compiled, control, tree
 from gmm_jax._numerics.tree import Vector
-from gmm_jax._problem import composite, oracle
+from gmm_jax._problem import composite, oracle, setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, is_numeric
 from gmm_jax._problem.method import Method
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem, check_options
+from gmm_jax._problem.setup import Setup
 
 # The user's own evaluation of f may round differently from ours, by this many times the noise.
 _SAME_VALUE = 16.0
@@ -88,13 +90,13 @@ def _reachable(problem: Problem, params: Vector, point: Vector) -> Vector:
 
 
 def _same_value(problem: Problem, state: State, value: Array) -> Array:
-    noise = trial.rounding(problem, state, jnp.abs(state.f)) + state.monitor.noise
+    noise = tolerances.noise(state)
     return jnp.isfinite(state.f) & (jnp.abs(value - state.f) <= _SAME_VALUE * noise)
 
 
 def _restart_if(condition: Array, problem: Problem, state: State, params: Vector) -> State:
     condition |= state.checksum != problem.checksum()
-    return control.update_if(condition, lambda old: setup.restart(problem, old, params), state)
+    return control.update_if(condition, lambda old: schedule.restart(problem, old, params), state)
 
 
 def _through_chain(
@@ -113,7 +115,7 @@ def _through_chain(
         for u, g, x in zip(updates, gradient, params)
         if jnp.isrealobj(x)
     ]
-    scale = jnp.abs(state.f) + state.monitor.first - state.monitor.lowest
+    scale = jnp.abs(state.f) + state.first_value - state.lowest_value
     return dataclasses.replace(problem, held=held), sum(turned) > problem.layout.eps**0.5 * scale
 
 
@@ -126,7 +128,7 @@ def _search(
     restarts: Array,
 ) -> _Search:
     """Backtrack from `params` until a step is accepted."""
-    state, chosen = _restart_if(restarts, problem, state, params), setup.iteration(problem)
+    state = _restart_if(restarts, problem, state, params)
     state = state._replace(gradient=problem.unheld(state.gradient))
     # Users differ on whether to conjugate a complex gradient, so theirs is not relied on.
     usable = tree.equal(params, state.x) & all(map(jnp.isrealobj, params))
@@ -135,48 +137,43 @@ def _search(
         f, gradient, _ = objective(x)
         return f.astype(given[0].dtype), gradient
 
-    def evaluate(search: _Search) -> _Search:
-        old = search.state
-        old = trial.retarget(problem, old, _reachable(problem, params, old.trial.point))
-        is_given = (old.phase == START) & usable
-        f, gradient = control.cond(~is_given, lambda: call(old.trial.point), given)
-        new, accepted = chosen.observe(problem, old, f, problem.unheld(gradient))
-        return _Search(new, tree.select(accepted, gradient, search.gradient))
+    def trial(search: _Search) -> _Search:
+        old = schedule.ask(problem, search.state)
+        old = schedule.retarget(old, _reachable(problem, params, old.proposal.point))
+        is_given = ~has_started(old) & usable
+        f, gradient = control.cond(~is_given, lambda: call(old.proposal.point), given)
+        new = schedule.tell(problem, old, f, gradient)
+        return _Search(new, tree.select(new.outcome.serious, gradient, search.gradient))
 
     def going(now: State) -> Array:
-        allowed = (now.num_steps == state.num_steps) & (
-            now.num_evals < state.num_evals + driver.MAX_TRIALS
-        )
-        return (now.status == Status.RUNNING) & allowed
+        within_budget = now.num_evals < state.num_evals + driver.MAX_TRIALS
+        return (now.status == Status.RUNNING) & (now.num_steps == state.num_steps) & within_budget
 
-    return chosen.run(problem, _Search(state, given[1]), evaluate, going)
+    return schedule.run(problem, trial, going, _Search(state, given[1]))
 
 
 def _advance(problem: Problem, state: State, params: Vector, given: Evaluation) -> State:
-    """Take `params` as the trial point, and aim `state.trial` at the next one."""
-    ended, as_planned = state.status != Status.RUNNING, tree.equal(params, state.trial.point)
+    """Take `params` as the trial point, and aim `state.proposal` at the next one."""
+    ended = state.status != Status.RUNNING
+    as_planned = tree.equal(params, state.proposal.point)
     changed = ~as_planned | (tree.equal(params, state.x) & ~_same_value(problem, state, given[0]))
-    state = _restart_if((state.phase == START) | (ended & changed), problem, state, params)
-    chosen = setup.iteration(problem)
+    state = _restart_if(~has_started(state) | (ended & changed), problem, state, params)
 
     def iterate(state: State) -> State:
-        aimed = trial.retarget(problem, state, params)
-        state, _ = chosen.observe(problem, aimed, given[0], problem.unheld(given[1]))
-        for task, work in ((REVIEW, chosen.review), (SOLVE, chosen.solve)):
-            due = (state.task == task) & (state.status == Status.RUNNING)
-            state = control.update_if(due, functools.partial(work, problem), state)
-        return state
+        state = schedule.tell(problem, schedule.retarget(state, params), *given)
+        state = schedule.supervise(problem, schedule.close_batch(problem, state))
+        return schedule.ask(problem, state)
 
     # A value from outside the constraint is of no use: go to the projection and ask again.
-    feasible = tree.equal(problem.enter(params), params) | (as_planned & (state.phase != START))
+    feasible = tree.equal(problem.enter(params), params) | (as_planned & has_started(state))
     state = control.update_if((state.status == Status.RUNNING) & feasible, iterate, state)
-    goal = tree.select(state.status == Status.RUNNING, state.trial.point, state.x)
-    state = state._replace(task=jnp.int32(EVALUATE))
-    return trial.retarget(problem, state, _reachable(problem, params, goal))
+    goal = tree.select(state.status == Status.RUNNING, state.proposal.point, state.x)
+    return schedule.retarget(state, _reachable(problem, params, goal))
 
 
 def _external(problem: Problem, count: Array, value: Array, search: _Search) -> GMMState:
-    layout, state = problem.layout, search.state
+    layout = problem.layout
+    state = search.state
     # `optax.value_and_grad_from_state` needs the dtype of f, taken to be that of the params.
     narrow = jnp.result_type(*(leaf.real for leaf in layout.variables))
     grad = layout.as_changes(tree.each(jnp.conj, search.gradient))
@@ -187,7 +184,7 @@ def _external(problem: Problem, count: Array, value: Array, search: _Search) -> 
 @compiled.jit
 def _init(inputs: Filtered) -> Filtered:
     problem = inputs.tree.problem()
-    solver = setup.iteration(problem).start(problem, problem.layout.pack(inputs.tree.x))
+    solver = schedule.method_of(problem).start(problem, problem.layout.pack(inputs.tree.x))
     state = _external(problem, jnp.int32(0), solver.f, _Search(solver, solver.gradient))
     # No two leaves may share a buffer, or the state could not be donated.
     return Filtered(jax.tree.map(jnp.copy, control.vary(state, control.varying_axes(state))))
@@ -197,8 +194,10 @@ def _init(inputs: Filtered) -> Filtered:
 def _update(inputs: Filtered, conjugated: bool) -> tuple[Filtered, Array]:
     given, state, value, updates, grad, objective = lax.stop_gradient(inputs).tree
     problem = given.problem()
-    layout, axes = problem.layout, control.varying_axes(inputs)
-    solver, point = state.solver._replace(x=layout.pack(state.solver.x)), layout.pack(given.x)
+    layout = problem.layout
+    axes = control.varying_axes(inputs)
+    solver = state.solver._replace(x=layout.pack(state.solver.x))
+    point = layout.pack(given.x)
     updates = oracle.as_gradient(layout, updates, conjugated)
     known = oracle.as_gradient(layout, state.grad)
     gradient = updates if grad is None else oracle.as_gradient(layout, grad, conjugated)
@@ -210,20 +209,20 @@ def _update(inputs: Filtered, conjugated: bool) -> tuple[Filtered, Array]:
         if grad is not None:
             problem, conflict = _through_chain(problem, solver, point, updates, gradient)
         solver = _advance(problem, solver, point, (value, gradient))
-        goal, value, found = (
-            solver.trial.point,
-            jnp.full_like(solver.f, jnp.inf),
-            _Search(solver, solver.gradient),
-        )
+        goal = solver.proposal.point
+        value = jnp.full_like(solver.f, jnp.inf)
+        found = _Search(solver, solver.gradient)
     else:
         stays = tree.equal(point, solver.x) & _same_value(problem, solver, value)
         if grad is None:  # `updates` may have been through a chain
             gradient = control.cond(~stays, lambda: objective(point)[1], known)
         problem, conflict = _through_chain(problem, solver, point, updates, gradient)
-        # On a kink, two evaluations may pick different gradients.
-        conflict &= stays & ((grad is not None) | (solver.monitor.cornered == 0))
+        # At a nonsmooth point, two evaluations may pick different gradients.
+        smooth = (solver.num_dual_steps == 0) & ~is_nonsmooth(solver)
+        conflict &= stays & ((grad is not None) | smooth)
         found = _search(problem, objective, solver, point, (value, gradient), ~stays)
-        goal, value = found.state.x, found.state.f
+        goal = found.state.x
+        value = found.state.f
     change = tuple(jnp.where(jnp.isfinite(u), u, 0) for u in tree.subtract(goal, point))
     change = tuple(jnp.where(conflict, jnp.nan, u) for u in change)
     state = _external(problem, optax.safe_increment(state.count), value, found)
@@ -294,7 +293,8 @@ def gmm(
         if is_empty(params):
             return updates, state
         state = formats.migrate(state, init(params)) if formats.is_old(state) else state
-        given, objective = arguments(params)._replace(memory=setup.memory_of(state.solver)), None
+        given = arguments(params)._replace(memory=schedule.memory_of(state.solver))
+        objective = None
         if value_fn is not None:
             named = _wanted_extras(value_fn, extras)
             _, objective = given.trace(
@@ -314,10 +314,9 @@ def gmm(
 
 def best_params(state: Any) -> Any:
     """The accepted point of `gmm()`, from its state or from that of a chain that holds it."""
-    nodes = jax.tree.leaves(
-        state, is_leaf=lambda node: isinstance(node, GMMState | formats.OldGMMState)
-    )
-    found = [node for node in nodes if isinstance(node, GMMState | formats.OldGMMState)]
+    kinds = GMMState | released.OldGMMState
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
+    found = [node for node in nodes if isinstance(node, kinds)]
     if len(found) != 1:
         raise ValueError(f"`state` must hold the state of one gmm_jax.gmm(), found {len(found)}.")
     return found[0].solver.x

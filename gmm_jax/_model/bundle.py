@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmm_jax._model.frank_wolfe import average
@@ -48,7 +49,7 @@ def empty(
 
 
 def _slots(bundle: Bundle) -> Array:
-    return jnp.arange(bundle.errors.size, dtype=jnp.int32)
+    return jnp.asarray(np.arange(bundle.errors.size, dtype=np.int32))
 
 
 def centre_vertex(bundle: Bundle) -> Array:
@@ -92,7 +93,9 @@ def insert(
     slot = _slot_to_replace(bundle, rule, ~is_centre)
     written = (_slots(bundle) == slot) & enabled
     gradients = tree.set_row(bundle.gradients, slot, gradient, enabled)
-    norms, distances, gram = bundle.norms, bundle.distances, bundle.gram
+    norms = bundle.norms
+    distances = bundle.distances
+    gram = bundle.gram
     if norms is not None:
         norms = jnp.where(written, tree.dot(gradient, inverse(gradient)), norms)
     if gram is not None:
@@ -113,7 +116,8 @@ def insert(
 
 def make_room(bundle: Bundle) -> Bundle:
     """If every cut has weight, merge the two lightest, so that the next one displaces none."""
-    slots, weights = _slots(bundle), bundle.weights
+    slots = _slots(bundle)
+    weights = bundle.weights
     others = jnp.where(slots == bundle.centre, jnp.inf, weights)
     lightest = reduce.argmax(-others)
     second = reduce.argmax(-jnp.where(slots == lightest, jnp.inf, others))

@@ -8,14 +8,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmm_jax._numerics import control, linalg, reduce, tree
 from gmm_jax._numerics.reduce import entry
 
 # Each cut enters and leaves the support a few times at most, unless rounding makes them cycle.
-_PAIRWISE_STEPS_PER_CUT = 3
-# In roundings of Q: makes a singular face solvable, with a long step along its null space.
+STEPS_PER_CUT = 6
+# Added to the diagonal of Q, in roundings of it.
 _RIDGE = 8.0
 
 
@@ -66,78 +67,83 @@ def classic(
     return control.while_loop(unfinished, step, start)
 
 
-def _pairwise_direction(hessian: Array, diagonal: Array, dual: Dual) -> Array:
-    """Towards the best vertex, from the vertex of the support that gains most by it."""
-    index = jnp.arange(dual.weights.size)
-    best = reduce.argmax(-dual.gradient)
-    slope, row = dual.gradient - entry(dual.gradient, best), entry(hessian, best)
-    curvature = jnp.maximum(entry(row, best) + diagonal - 2 * row, 0)
-    amount = jnp.minimum(dual.weights, slope / curvature)
-    gain = jnp.where(
-        (dual.weights > 0) & (slope > 0), amount * (slope - amount * curvature / 2), -1
-    )
-    dtype = dual.weights.dtype
-    return (index == best).astype(dtype) - (index == reduce.argmax(gain)).astype(dtype)
-
-
-def _face_direction(hessian: Array, diagonal: Array, dual: Dual) -> Array:
-    """Newton's step within the current support, whose heaviest weight absorbs the others' sum."""
-    index = jnp.arange(dual.weights.size)
+def _newton_direction(hessian: Array, diagonal: Array, dual: Dual, support: Array) -> Array:
+    """Newton's step on a face of the simplex. The heaviest weight absorbs the others' sum."""
+    index = np.arange(dual.weights.size, dtype=np.int32)
     pivot = reduce.argmax(dual.weights)
-    free = (dual.weights > 0) & (index != pivot)
-    column, corner = entry(hessian, pivot), entry(diagonal, pivot)
-    limits = jnp.finfo(hessian.dtype)
+    free = support & (index != pivot)
+    column = entry(hessian, pivot)
+    corner = entry(column, pivot)
     slope = jnp.where(free, entry(dual.gradient, pivot) - dual.gradient, 0)
-    ridge = _RIDGE * limits.eps * (diagonal + corner + jnp.abs(slope)) + limits.tiny
-    reduced = (
-        hessian
-        - column[None]
-        - column[:, None]
-        + corner
-        + jnp.where(index == index[:, None], ridge[None], 0)
-    )
-    direction = linalg.solve_masked(reduced, slope[:, None], free)[:, 0]
+    reduced = hessian - column[None] - column[:, None] + corner
+
+    # The ridge makes a singular face solvable, with a long step along its null space.
+    limits = jnp.finfo(hessian.dtype)
+    size = diagonal + corner + jnp.abs(slope)
+    ridge = jnp.where(free, _RIDGE * limits.eps * size + limits.tiny, 1)
+    matrix = jnp.where(free[None] & free[:, None], reduced, 0)
+    matrix += jnp.where(np.eye(index.size, dtype=bool), ridge[None], 0)
+    direction = linalg.solve_dense(matrix, slope[:, None])[:, 0]
     return jnp.where(index == pivot, -reduce.total(direction), direction)
 
 
-def pairwise(hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]) -> tuple[Dual, Array]:
+class _Iterate(NamedTuple):
+    dual: Dual
+    shift: Array  # the change in the weights so far
+    blocked: Array  # whether the last step ended early, at a weight of zero
+    stuck: Array
+
+
+def fully_corrective(
+    hessian: Array, start: Dual, tolerance: Callable[[Dual], Array]
+) -> tuple[Dual, Array]:
     """Minimise the quadratic with this Hessian (Q) and the gradient that `start` gives.
 
-    A pairwise Frank-Wolfe step, at O(m), brings a cut into the support. Pairwise steps alone
-    crawl when Q is ill-conditioned, so Newton steps on the support follow each one, until one of
-    them is not stopped by a weight that reaches zero.
+    Each step adds the best vertex to the support, as in (31), and then minimises over that face,
+    since steps towards vertices crawl when Q is ill-conditioned. If a weight reaches zero on the
+    way, the next step adds no vertex.
 
     Also returns the change in the weights, with the digits that adding it to them loses.
     """
-    budget = start.steps + 2 * _PAIRWISE_STEPS_PER_CUT * start.weights.size
+    budget = start.steps + STEPS_PER_CUT * start.weights.size
+    index = np.arange(start.weights.size, dtype=np.int32)
     diagonal = jnp.diagonal(hessian)
 
-    def unfinished(carry: tuple[Dual, Array, Array]) -> Array:
-        dual = carry[0]
-        return (gap(dual.weights, dual.gradient) > tolerance(dual)) & (dual.steps < budget)
+    def unfinished(now: _Iterate) -> Array:
+        wide = gap(now.dual.weights, now.dual.gradient) > tolerance(now.dual)
+        return wide & ~now.stuck & (now.dual.steps < budget)
 
-    def step(carry: tuple[Dual, Array, Array]) -> tuple[Dual, Array, Array]:
-        dual, shift, on_face = carry
-        direction = control.cond(
-            on_face,
-            lambda: _face_direction(hessian, diagonal, dual),
-            _pairwise_direction(hessian, diagonal, dual),
-        )
+    def step(now: _Iterate) -> _Iterate:
+        dual = now.dual
+        best = reduce.argmax(-dual.gradient)
+        support = (dual.weights > 0) | ((index == best) & ~now.blocked)
+        direction = _newton_direction(hessian, diagonal, dual, support)
+
+        # An exact line search, which also corrects an inaccurate direction. The direction adds up
+        # to zero, so a shift of the gradient only spares digits.
         change = tree.matmul(hessian, direction)
-        # The direction adds up to zero, so a shift of the gradient only spares digits.
-        shifted = dual.gradient - entry(dual.gradient, reduce.argmax(-dual.gradient))
+        shifted = dual.gradient - entry(dual.gradient, best)
         room = jnp.where(direction < 0, -dual.weights / direction, jnp.inf)
         slope, curvature, negated_room = reduce.together(
-            [weighted(direction, shifted), direction * change], [-room]
+            sums=[weighted(direction, shifted), direction * change], maxima=[-room]
         )
         length = jnp.minimum(-slope / jnp.maximum(curvature, 0), -negated_room)
         moves = (slope < 0) & (length > 0) & jnp.isfinite(length)
         weights = jnp.where(room <= length, 0, dual.weights + length * direction)
-        moved = Dual(weights, dual.gradient + length * change, dual.steps)
-        dual = tree.select(moves, moved, dual)._replace(steps=dual.steps + 1)
-        shift += jnp.where(moves, length * direction, 0)
-        return dual, shift, ~on_face | (moves & (length == -negated_room))
+        new = _Iterate(
+            dual=Dual(
+                weights=jnp.where(moves, weights, dual.weights),
+                gradient=jnp.where(moves, dual.gradient + length * change, dual.gradient),
+                steps=dual.steps + 1,
+            ),
+            shift=now.shift + jnp.where(moves, length * direction, 0),
+            blocked=length == -negated_room,
+            stuck=~moves & ~now.blocked & (negated_room < 0),
+        )
+        return reduce.once(new)
 
-    carry = (start, jnp.zeros_like(start.weights), jnp.array(False))
-    dual, shift, _ = control.while_loop(unfinished, step, carry)
-    return dual._replace(weights=dual.weights / reduce.total(dual.weights)), shift
+    no = jnp.array(False)
+    first = _Iterate(start, jnp.zeros_like(start.weights), blocked=no, stuck=no)
+    last = control.while_loop(unfinished, step, first)
+    weights = last.dual.weights / reduce.total(last.dual.weights)
+    return last.dual._replace(weights=weights), last.shift

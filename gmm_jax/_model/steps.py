@@ -65,6 +65,26 @@ class Formula:
         return -tree.gram(gradients, jax.vmap(derivative)(gradients))
 
 
+@dataclasses.dataclass(frozen=True)
+class Either:
+    """One of two kinds of step, chosen at run time."""
+
+    x: Vector
+    condition: Array
+    kinds: tuple[Stepper, Stepper]  # for a true condition, and for a false one
+
+    def step(self, g: Vector) -> Step:
+        point, gain = tree.select(self.condition, *(self._of(kind, g) for kind in self.kinds))
+        return Step(point, gain, g)
+
+    def _of(self, kind: Stepper, g: Vector) -> tuple[Vector, Array]:
+        point, gain, _ = kind.step(g)
+        return point, tree.inner(g, tree.subtract(self.x, point)) if gain is None else gain
+
+    def hessian(self, step: Step, gradients: Rows) -> Array:
+        return tree.select(self.condition, *(kind.hessian(step, gradients) for kind in self.kinds))
+
+
 def in_geometry(problem: Problem, x: Vector, t: Array) -> Stepper:
     """The geometry's own step."""
     geometry = problem.geometry
@@ -83,7 +103,7 @@ def diagonal(problem: Problem, x: Vector, h: Vector) -> Stepper:
 
     def gain(y: Vector) -> Array:
         d = tree.subtract(y, x)
-        return tree.survey([(d, tree.divide(d, h))])[0]
+        return tree.inner(d, tree.divide(d, h))
 
     return Formula(
         lambda g: problem.prox(x, tree.subtract(x, tree.multiply(h, g)), h),
@@ -98,3 +118,22 @@ def halve_until_finite(point_at: Callable[[Array], Vector], t: Array) -> Array:
         return ~tree.all_true(map(jnp.isfinite, point_at(carry[0]))) & (carry[1] < _MAX_HALVINGS)
 
     return control.while_loop(missing, lambda c: (c[0] / 2, c[1] + 1), (t, jnp.int32(0)))[0]
+
+
+def within(
+    problem: Problem, x: Vector, step: Step, scales: Vector, radius: Array | float
+) -> tuple[Step, Array]:
+    """Shorten a step along its line to `radius`, in these scales. Also returns the fraction kept.
+
+    Every proposed point passes through here. One that is not finite, or that fails the feasibility
+    test of psi, is replaced by x, so f never sees it.
+    """
+    s = tree.subtract(step.point, x)
+    length = tree.largest(tree.divide(s, scales))
+    # A fraction near 1 could round x across a bound.
+    fraction = jnp.where(radius < 0.9 * length, radius / length, 1)
+    point = tree.select(fraction < 1, tree.add(x, tree.scale(fraction, s)), step.point)
+    point = problem.keep(x, problem.layout.round(point))
+    allowed = jnp.isfinite(length) & problem.is_feasible(point)
+    gain = None if step.gain is None else jnp.where(allowed, fraction * step.gain, 0)
+    return Step(tree.select(allowed, point, x), gain, ()), jnp.where(allowed, fraction, 0.5)

@@ -17,7 +17,8 @@ from gmm_jax._numerics import control
 
 # The programs kept at most, and at least. The latter prevents a compilation at every call when it
 # is the user's programs that fill the maps.
-_MAX_PROGRAMS, _MIN_PROGRAMS = 1000, 32
+_MAX_PROGRAMS = 1000
+_MIN_PROGRAMS = 32
 
 
 def _maps_are_scarce() -> bool:

@@ -3,12 +3,13 @@
 import contextlib
 import importlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -34,10 +35,11 @@ def float64() -> contextlib.AbstractContextManager[Any]:
     return home.enable_x64(True)
 
 
-def quick_to_compile() -> dict[str, Any]:
-    """Options for a `jit` that is never nested. They halve the time that a CPU takes to compile."""
+def quick_to_compile(*, optimised: bool) -> dict[str, Any]:
+    """Options for a `jit` that is never nested. Each halves a CPU's time to compile."""
     version = tuple(int(part) for part in jaxlib.__version__.split(".")[:2])
-    return {"xla_cpu_use_fusion_emitters": False} if version < (0, 11) else {}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if version < (0, 11) else {}
+    return options if optimised else options | {"xla_backend_optimization_level": 0}
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -63,6 +65,25 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 def reshard(array: Array, sharding: Any) -> Array:
     home = next(m for m in (jax, jax.sharding) if hasattr(m, "reshard"))
     return home.reshard(array, sharding)
+
+
+def place(array: Array, like: Array | None) -> Array:
+    """On an Explicit mesh, shard `array` as `like`, or replicate it."""
+    sharding = jax.typeof(array if like is None else like).sharding
+    if not any(sharding.spec):
+        return array
+    return reshard(array, sharding.update(spec=jax.P()) if like is None else sharding)
+
+
+def positions(like: Array) -> Array:
+    """The flat index of each entry, in the dtype and with the sharding of `like`."""
+    sharding: Any = jax.typeof(like).sharding
+    sharding = sharding if any(sharding.spec) else None
+    index = jnp.zeros_like(like)
+    for axis, length in enumerate(like.shape):
+        own = lax.broadcasted_iota(like.dtype, like.shape, axis, out_sharding=sharding)
+        index = length * index + own
+    return index
 
 
 def _meshes(tree: Any) -> list[Any]:
@@ -93,8 +114,10 @@ def _on_mesh(leaf: Array) -> Array:
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """A loop whose whole carry varies between devices if any part of `start` does."""
-    axes, explicit = varying_axes(start), jax.sharding.get_abstract_mesh().explicit_axes
-    shapes, flattens = [jnp.shape(leaf) for leaf in jax.tree.leaves(start)], not on_a_mesh(start)
+    axes = varying_axes(start)
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(start)]
+    flattens = not on_a_mesh(start)
 
     def placed(carry: T) -> T:
         carry = jax.tree.map(as_matrix, carry) if flattens else carry
@@ -112,6 +135,17 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
     )
 
 
+@jax.custom_batching.custom_vmap
+def _in_any_instance(condition: Array) -> Array:
+    """The condition itself. Under `vmap`, whether it holds anywhere in the batch."""
+    return condition
+
+
+@_in_any_instance.def_vmap
+def _over_batch(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_instance(jnp.any(condition)), False
+
+
 def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`.
 
@@ -123,15 +157,38 @@ def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+def update_rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """As `update_if`, but a batch in which no instance needs the change does not even copy."""
+    if on_a_mesh(value):
+        return update_if(condition, change, value)
+
+    def if_needed(value: T) -> T:
+        return lax.cond(condition, change, lambda same: same, value)
+
+    return lax.cond(_in_any_instance(condition), if_needed, lambda same: same, value)
+
+
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return update_if(condition, lambda _: compute(), otherwise)
 
 
-def in_turns_on_a_cpu(run: Callable[[Any], T], inputs: Any) -> T:
+def switch(index: Array, branches: Sequence[Callable[[], T]], inputs: Any) -> T:
+    """`branches[index]()`, for branches that read `inputs`. The first should be the cheapest."""
+    if not on_a_mesh(inputs):
+        return lax.switch(index.astype(jnp.int32), branches)
+    # JAX cannot batch a conditional on every kind of mesh.
+    result = branches[0]()
+    for number, branch in enumerate(branches[1:], 1):
+        result = cond(index == number, branch, result)
+    return result
+
+
+def in_turns_on_a_cpu(run: Callable[[Any], T], inputs: Any, at_once: int | None = None) -> T:
     """`run(inputs)`. Under `vmap`, the instances take turns in a program lowered for a CPU.
 
     In lockstep, every instance waits for the slowest and every trip of a loop copies all the
-    buffers. That only pays on a device with lanes to fill, or if the batch is spread over devices.
+    buffers. That pays on a device with lanes to fill, or if the batch is spread over devices. On a
+    CPU it only pays for groups that fit the cache: `at_once` instances then share a turn.
     """
     if may_be_sharded(inputs):
         return run(inputs)
@@ -151,7 +208,14 @@ def in_turns_on_a_cpu(run: Callable[[Any], T], inputs: Any) -> T:
             return jax.vmap(lambda row: one(row, flat.fun), axis_size=size)(rows)
 
         def in_turns(rows: list[Array]) -> T:
-            return lax.map(lambda row: one(row, flat), rows)
+            if at_once is None:
+                return lax.map(lambda row: one(row, flat), rows)
+            # Groups of one size, so that the code is compiled once. The last repeats an instance.
+            groups = -(-size // at_once)
+            members = -(-size // groups)
+            index = np.minimum(np.arange(groups * members), size - 1).reshape(groups, members)
+            found = lax.map(jax.vmap(lambda row: one(row, flat.fun)), [r[index] for r in rows])
+            return jax.tree.map(lambda a: a.reshape(groups * members, *a.shape[2:])[:size], found)
 
         rows = [leaf for m, leaf in zip(mapped, leaves) if m]
         if may_be_sharded(rows):

@@ -22,7 +22,8 @@ from jax.extend import core
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 # A rule is traced if its function has this few inputs, as `relu` has. So are the rules that it
 # calls, to this depth. Larger ones could take longer to trace than to compile.
-_MAX_RULE_INPUTS, _MAX_RULE_DEPTH = 4, 3
+_MAX_RULE_INPUTS = 4
+_MAX_RULE_DEPTH = 3
 
 
 class Same:

@@ -13,11 +13,15 @@ from gmm_jax._numerics.tree import Vector
 LinearMap = Callable[[Vector], Vector]
 
 # Exact arithmetic needs n steps at most; rounding can multiply that.
-_CG_STEPS_PER_UNKNOWN, _MIN_CG_STEPS, _MAX_CG_STEPS = 10, 100, 50_000
+_CG_STEPS_PER_UNKNOWN = 10
+_MIN_CG_STEPS = 100
+_MAX_CG_STEPS = 50_000
 # A solution is accepted if refining shows a relative error below this power of the rounding.
-_ACCURACY, _MAX_REFINEMENTS = 0.36, 30
+_ACCURACY = 0.36
+_MAX_REFINEMENTS = 30
 # Changes below this many times that error are noise, and this many of them measure it well.
-_NOISE, _ENOUGH_SAMPLES = 10.0, 3
+_NOISE = 10.0
+_ENOUGH_SAMPLES = 3
 # Roundings of the solution that a product with the matrix may be off by.
 _ROUNDINGS = 100.0
 
@@ -61,7 +65,8 @@ def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
 def _conjugate_gradients(matrix: LinearMap, right: Vector, fall: float) -> Vector:
     """Until the squared residual has shrunk by `fall`, or only flat directions are left."""
     size = tree.dot(right, right)
-    unknowns, eps = sum(block.size for block in right), float(jnp.finfo(size.dtype).eps)
+    unknowns = sum(block.size for block in right)
+    eps = float(jnp.finfo(size.dtype).eps)
     budget = min(_MIN_CG_STEPS + _CG_STEPS_PER_UNKNOWN * unknowns, _MAX_CG_STEPS)
 
     def iterate(carry: Any) -> Any:
@@ -97,7 +102,8 @@ def solve_or_nan(matrix: LinearMap, right: Vector, onto_range: LinearMap) -> Vec
 
     def solve(matrix: LinearMap, b: Vector) -> Vector:
         size = tree.max_abs(b)
-        eps, unit = float(jnp.finfo(size.dtype).eps), jnp.where(size > 0, size, 1)
+        eps = float(jnp.finfo(size.dtype).eps)
+        unit = jnp.where(size > 0, size, 1)
         b = tree.scale(1 / unit, b)
 
         allowed = eps**_ACCURACY
@@ -106,7 +112,8 @@ def solve_or_nan(matrix: LinearMap, right: Vector, onto_range: LinearMap) -> Vec
             rest = tree.subtract(b, matrix(old.solution))
             rest = tree.select(old.rounds == 0, rest, onto_range(rest))
             change = _conjugate_gradients(matrix, rest, eps**1.6)
-            length, size = tree.max_abs(change), tree.max_abs(old.solution)
+            length = tree.max_abs(change)
+            size = tree.max_abs(old.solution)
             # Small changes are the rounding of the products, which averaging lessens.
             samples = jnp.where(length < _NOISE * allowed * size, old.samples + 1, 0)
             squares = jnp.where(samples > 0, old.squares + (length / size) ** 2, 0)

@@ -19,9 +19,11 @@ from gmm_jax._numerics import control, tree
 from gmm_jax._numerics.tree import matmul
 
 # Each Newton step ends on a new face. A handful is the rule, and a few for each row the worst case.
-_MAX_STEPS, _MAX_STEPS_PER_ROW = 40, 5
+_MAX_STEPS = 40
+_MAX_STEPS_PER_ROW = 5
 # Each restart raises h to this power.
-_MAX_RESTARTS, _EVENING = 3, 0.25
+_MAX_RESTARTS = 3
+_EVENING = 0.25
 # Each point of a line search discards a breakpoint, and halves the logarithm of their range.
 _MAX_LINE_POINTS = 80
 # A sum within this many roundings of its terms counts as zero.

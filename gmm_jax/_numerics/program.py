@@ -21,9 +21,12 @@ from jax.tree_util import Partial
 from gmm_jax._numerics import keys
 
 # What is assumed where the code does not say: the trips of a loop, and the work of a host call.
-_TRIPS, _OPAQUE_COST = 20, 1e9
+_TRIPS = 20
+_OPAQUE_COST = 1e9
 # How many multiplications an entry of these costs.
-_DEAR = dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "pow", "sin", "cos"), 10)
+_COSTLY = dict.fromkeys(
+    ("exp", "log", "log1p", "expm1", "tanh", "logistic", "pow", "sin", "cos"), 10
+)
 _CUBIC = ("cholesky", "lu", "qr", "eigh", "svd", "triangular_solve")
 
 
@@ -57,7 +60,7 @@ def _cost(jaxpr: Any) -> float:
         elif name in ("pure_callback", "io_callback", "ffi_call"):
             total += _OPAQUE_COST
         else:
-            total += entries * _DEAR.get(name, 1)
+            total += entries * _COSTLY.get(name, 1)
     return total
 
 
@@ -65,7 +68,9 @@ class Code:
     """A jaxpr that holds no data. It takes the scalars, then the arrays, then the inputs."""
 
     def __init__(self, jaxpr: Any, results: Any, key: Any) -> None:
-        self.jaxpr, self.results, self.key = jaxpr, results, (key, results)
+        self.jaxpr = jaxpr
+        self.results = results
+        self.key = (key, results)
         self._hash = hash(self.key)
 
     def __hash__(self) -> int:
@@ -160,7 +165,8 @@ class _Lifter:
             return atom if isinstance(atom, core.Literal) else names[atom]
 
         for eqn in jaxpr.eqns:
-            operands, name = list(map(read, eqn.invars)), eqn.primitive.name
+            operands = list(map(read, eqn.invars))
+            name = eqn.primitive.name
             if name == "jit" and self._holds_data(eqn.params["jaxpr"]):
                 results = self.copy(eqn.params["jaxpr"], operands)
             else:
@@ -201,7 +207,9 @@ def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Pr
     # A new wrapper, since `make_jaxpr` has a cache of its own.
     closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*inputs, *data)
     closed = _with_refs_read(closed)
-    old, lifter, count = keys.opened(closed)[0], _Lifter(), len(jax.tree.leaves(inputs))
+    old = keys.opened(closed)[0]
+    lifter = _Lifter()
+    count = len(jax.tree.leaves(inputs))
     own = [core.Var(v.aval) for v in old.invars[:count]]
     carried = [lifter.array(v.aval, a) for v, a in zip(old.invars[count:], jax.tree.leaves(data))]
     results = lifter.copy(closed, own + carried)
@@ -216,7 +224,8 @@ def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Pr
 def close(fn: Callable[..., Any], *example: Any) -> Partial:
     """Trace `fn` into a function that is a pytree of all that it captured. It makes no key."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
-    (jaxpr, constants), structure = keys.opened(closed), jax.tree.structure(shapes)
+    jaxpr, constants = keys.opened(closed)
+    structure = jax.tree.structure(shapes)
 
     def evaluate(captured: list[Any], *inputs: Any) -> Any:
         results = jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(inputs))

@@ -6,7 +6,7 @@ leading axis. A complex block counts as twice as many real coordinates.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -69,14 +69,30 @@ def max_abs(a: Vector) -> Array:
     return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block)) for block in a))
 
 
-def survey(
-    products: Sequence[tuple[Vector, Vector]] = (), largest: Sequence[Vector] = ()
-) -> list[Array]:
-    """`dot` of each pair, then `max_abs` of each vector, in one pass. Not for differentiating."""
-    terms = [each(lambda u, v: (jnp.conj(u) * v).real, a, b) for a, b in products]
-    vectors, count = [*terms, *map(absolute, largest)], len(terms)
-    parts = zip(*(reduce.together(blocks[:count], blocks[count:]) for blocks in zip(*vectors)))
-    return [functools.reduce(jnp.add if i < count else jnp.maximum, p) for i, p in enumerate(parts)]
+def measure(
+    products: Mapping[str, tuple[Vector, Vector]], largest: Mapping[str, Vector] | None = None
+) -> dict[str, Array]:
+    """`dot` of each pair and `max_abs` of each vector, in one pass. Not for differentiating."""
+    largest = largest or {}
+    terms = [each(lambda u, v: (jnp.conj(u) * v).real, a, b) for a, b in products.values()]
+    by_block = [
+        reduce.together(blocks[: len(terms)], blocks[len(terms) :])
+        for blocks in zip(*terms, *map(absolute, largest.values()))
+    ]
+    return {
+        name: functools.reduce(jnp.add if name in products else jnp.maximum, parts)
+        for name, parts in zip([*products, *largest], zip(*by_block))
+    }
+
+
+def inner(a: Vector, b: Vector) -> Array:
+    """`dot` in one kernel. Not for differentiating."""
+    return measure({"product": (a, b)})["product"]
+
+
+def largest(a: Vector) -> Array:
+    """`max_abs` in one kernel. Not for differentiating."""
+    return measure({}, {"entry": a})["entry"]
 
 
 def all_true(a: Iterable[Array]) -> Array:
@@ -100,7 +116,9 @@ def _merged(a: Array, rank: int) -> Array:
 def _contract(a: Array, b: Array, rank: int) -> Array:
     """The real inner product over the last `rank` axes of both arrays."""
     if rank > 1 and not control.may_be_sharded((a, b)):  # merging axes could gather a sharded array
-        a, b, rank = _merged(a, rank), _merged(b, rank), 1
+        a = _merged(a, rank)
+        b = _merged(b, rank)
+        rank = 1
     axes = tuple(tuple(range(v.ndim - rank, v.ndim)) for v in (a, b))
     sharding = jax.typeof(b).sharding
     # On an Explicit mesh, JAX wants to be told that a sum over a sharded axis is replicated.
@@ -126,17 +144,21 @@ def gram(left: Rows, right: Rows) -> Array:
     return total(_contract(u, v, v.ndim - 1) for u, v in zip(left, right))
 
 
-def combine(weights: Array, rows: Rows) -> Vector:
-    """The weighted sum of the rows."""
+def mix(matrix: Array, rows: Rows) -> Rows:
+    """Weighted sums of the rows. The last axis of `matrix` holds the weights of one sum."""
 
     def block(r: Array) -> Array:
         flat = _merged(r, r.ndim - 1) if r.ndim > 2 and not control.may_be_sharded(r) else r
-        summed = lax.dot_general(
-            weights.astype(r.dtype), flat, (((0,), (0,)), ((), ())), _PRECISION
-        )
-        return summed.reshape(r.shape[1:])
+        dimensions = (((matrix.ndim - 1,), (0,)), ((), ()))
+        summed = lax.dot_general(matrix.astype(r.dtype), flat, dimensions, _PRECISION)
+        return summed.reshape(matrix.shape[:-1] + r.shape[1:])
 
     return each(block, rows)
+
+
+def combine(weights: Array, rows: Rows) -> Vector:
+    """The weighted sum of the rows."""
+    return mix(weights, rows)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -156,17 +178,6 @@ def empty_rows(count: int, like: Vector) -> Rows:
     return tuple(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
 
 
-def rewrite(change: Callable[[Array, Array], Array], rows: Rows, a: Vector) -> Rows:
-    """`change(buffer, row)` for each block, in the shape in which XLA can do it in place."""
-
-    def block(buffer: Array, row: Array) -> Array:
-        if control.on_a_mesh((buffer, row)):
-            return change(buffer, row[None])
-        return change(*map(control.as_matrix, (buffer, row[None]))).reshape(buffer.shape)
-
-    return each(block, rows, a)
-
-
 def set_row(rows: Rows, index: Array, a: Vector, enabled: Array | None = None) -> Rows:
     """Overwrite one row. XLA does it in place if nothing reads `rows` later, or the result soon."""
 
@@ -175,4 +186,9 @@ def set_row(rows: Rows, index: Array, a: Vector, enabled: Array | None = None) -
             row = jnp.where(enabled, row, reduce.entry(buffer, index)[None])
         return lax.dynamic_update_slice_in_dim(buffer, row, index, 0, allow_negative_indices=False)
 
-    return rewrite(write, rows, a)
+    def block(buffer: Array, row: Array) -> Array:
+        if control.on_a_mesh((buffer, row)):
+            return write(buffer, row[None])
+        return write(control.as_matrix(buffer), control.as_matrix(row[None])).reshape(buffer.shape)
+
+    return each(block, rows, a)

@@ -1,8 +1,5 @@
 """The method as the paper prints it."""
 
-from gmm_jax._paper.iteration import observe, review, run, solve, start
+from gmm_jax._paper.iteration import after_batch, observe, propose, start, tasks
 
-# Every trial needs Frank-Wolfe, so there is no lighter loop than the whole one.
-run_trials = run
-
-__all__ = ["observe", "review", "run", "run_trials", "solve", "start"]
+__all__ = ["after_batch", "observe", "propose", "start", "tasks"]

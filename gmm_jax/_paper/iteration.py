@@ -1,23 +1,30 @@
 """The method (26) as Nesterov and Florea print it. (21) keeps L fixed, and (5) keeps one cut.
 
-Three loops are nested: the steps in `run`, the backtracking on L inside it, and Frank-Wolfe (31)
-in `solve`. Here t stands for 1 / L. The paper has no rule for stopping, so the ending is the
-default's. Its probes only look: they change neither x, nor L, nor the cuts.
+Three loops are nested: the scheduler's over the steps, its batch of trials, which here is the
+backtracking on L, and Frank-Wolfe (31). t stands for 1 / L. The paper has no rule for stopping, so
+the convergence check is the default's. Its probes change neither x, nor L, nor the cuts.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._ending import outcome, progress
-from gmm_jax._ending import review as ending
-from gmm_jax._ending.outcome import Outcome
-from gmm_jax._model import bundle, frank_wolfe, metric, steps, trial
+from gmm_jax._convergence import check, progress
+from gmm_jax._default import measurement, trial
+from gmm_jax._model import bundle, frank_wolfe, steps, tolerances
 from gmm_jax._model.frank_wolfe import Dual, average
-from gmm_jax._model.state import EVALUATE, REVIEW, SEARCH, SOLVE, START, State, Status, blank
+from gmm_jax._model.quasi_newton import in_range
+from gmm_jax._model.states import (
+    Outcome,
+    Proposal,
+    State,
+    Task,
+    blank,
+    first_that_holds,
+    has_started,
+)
 from gmm_jax._numerics import control, reduce, tree
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.method import PaperMethod
@@ -28,7 +35,8 @@ from gmm_jax._problem.problem import Problem
 _RELATIVE_GAP = 0.25
 # Steps of (31): for a user's delta, which may be too small to reach, and for the relative gap,
 # which near the minimiser always is. The latter then gives way to the plain step (5).
-_MAX_STEPS, _MAX_RELATIVE_STEPS = 100_000, 300
+_MAX_STEPS = 100_000
+_MAX_RELATIVE_STEPS = 300
 
 
 def _settings(problem: Problem) -> PaperMethod:
@@ -54,11 +62,10 @@ def start(problem: Problem, x0: Vector) -> State:
 
 def _weights(problem: Problem, state: State, t: Array) -> tuple[Array, Array]:
     """The loop (31) from uniform weights, and the number of its steps."""
-    cuts, delta = state.bundle, _settings(problem).delta
-    filled, stepper = (
-        jnp.isfinite(cuts.errors).astype(t.dtype),
-        steps.in_geometry(problem, state.x, t),
-    )
+    cuts = state.bundle
+    delta = _settings(problem).delta
+    filled = jnp.isfinite(cuts.errors).astype(t.dtype)
+    stepper = steps.in_geometry(problem, state.x, t)
     uniform = filled / jnp.sum(filled)
     if problem.cuts == 1:
         return uniform, jnp.int32(0)
@@ -93,90 +100,101 @@ def _weights(problem: Problem, state: State, t: Array) -> tuple[Array, Array]:
     return jnp.where(gave_up, bundle.centre_vertex(cuts), dual.weights), dual.steps
 
 
-def solve(problem: Problem, state: State) -> State:
-    """Set the trial point `x_+` of (15) for the present L."""
-
-    def attempt(t: Array) -> tuple[Any, Array]:
-        weights, count = _weights(problem, state, t)
-        aggregate = tree.combine(weights, state.bundle.gradients)
-        step = steps.in_geometry(problem, state.x, t).step(aggregate)
-        step = trial.or_stay(state, step, trial.is_allowed(problem, step.point))
-        return trial.describe(problem, state, step, t, weights, aggregate), count
-
+def _step(problem: Problem, state: State) -> Proposal:
+    """The trial point `x_+` of (15) for the present L."""
+    x = state.x
+    cuts = state.bundle
     t = state.step_size
     if not problem.is_euclidean:
         # Where a step does not exist, L is doubled with no call of f. One that exists for each cut
         # exists for their mixes.
         def points(t: Array) -> Vector:
-            return jax.vmap(lambda g: problem.geometry.step(problem.psi, state.x, g, t))(
-                state.bundle.gradients
-            )
+            return jax.vmap(lambda g: problem.geometry.step(problem.psi, x, g, t))(cuts.gradients)
 
         t = steps.halve_until_finite(points, t)
-    found, count = attempt(t)
-    return state._replace(
-        trial=found, task=jnp.int32(EVALUATE), num_dual_steps=state.num_dual_steps + count
+    weights, count = _weights(problem, state, t)
+    aggregate = tree.combine(weights, cuts.gradients)
+    step = steps.in_geometry(problem, x, t).step(aggregate)
+    step, _ = steps.within(problem, x, step, tree.ones_like(x), jnp.inf)
+    return state.proposal._replace(
+        point=step.point,
+        aggregate=aggregate,
+        error=average(weights, cuts.errors),
+        gain=None if state.psi is None else step.gain,
+        step_size=t,
+        weights=weights,
+        dual_steps=count,
+        from_dual=reduce.entry(weights, cuts.centre) < 1,
+        is_probe=jnp.array(False),
     )
 
 
-def _accepts(problem: Problem, state: State, seen: Outcome) -> Array:
-    settings, proposed = _settings(problem), state.trial
+def propose(problem: Problem, state: State) -> Proposal:
+    """The pending proposal if there is one, and else the step of the method."""
+    return control.cond(~state.proposal.pending, lambda: _step(problem, state), state.proposal)
+
+
+def _is_serious(
+    problem: Problem, state: State, proposal: Proposal, outcome: Outcome, decreases: Array
+) -> Array:
+    """The test (20). `decreases` are those of f that the cuts predict."""
+    settings = _settings(problem)
     if not settings.backtrack:
         # By (18), F rises by more than delta only if L0 is too small.
-        return seen.decrease >= -(settings.delta or 0) - seen.noise
+        return outcome.decrease >= -(settings.delta or 0) - tolerances.noise(state)
     if _is_quadratic(problem):
-        allowance = (proposed.predicted - average(proposed.weights, state.bundle.errors)) / 2
+        allowance = (outcome.predicted - proposal.error) / 2
     else:
-        allowance = problem.geometry.distance(state.x, proposed.point) / proposed.step_size
-    return seen.change <= allowance - reduce.smallest(proposed.decreases)  # (20)
+        allowance = problem.geometry.distance(state.x, proposal.point) / proposal.step_size
+    return outcome.change <= allowance - reduce.smallest(decreases)
 
 
-def observe(problem: Problem, state: State, f: Array, gradient: Vector) -> tuple[State, Array]:
-    """Take in f and its gradient at the trial point. Also says whether x moved there."""
-    seen, proposed = outcome.measure(problem, state, f, gradient), state.trial
-    searching = state.phase == SEARCH
-    searching_moved = searching & (seen.length > 0)  # a step that is not allowed has no length
-    accepted = seen.finite & (
-        (state.phase == START) | (searching_moved & _accepts(problem, state, seen))
-    )
-    errors = jnp.where(accepted, proposed.decreases + seen.change, state.bundle.errors)
+def observe(
+    problem: Problem, state: State, proposal: Proposal, f: Array, gradient: Vector
+) -> State:
+    """Take in f and its gradient at the proposed point."""
+    seen = measurement.measure(problem, state, proposal, f, gradient)
+    old = state.bundle
+    slopes = tree.project(old.gradients, seen.s)
+    decreases = jnp.where(jnp.isinf(old.errors), jnp.inf, old.errors - slopes)
+    searching = has_started(state) & ~proposal.is_probe
+    # A step that was not allowed has no length, and L must grow as after any other null step.
+    serious = searching & seen.outcome.finite & (seen.outcome.length > 0)
+    serious &= _is_serious(problem, state, proposal, seen.outcome, decreases)
+    disagreement = tree.absolute(tree.subtract(state.gradient, proposal.aggregate))
+    spread = tree.inner(disagreement, tolerances.sizes_for_steps(problem, state))
+    state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
+
+    moved = state.outcome.serious
     cuts = bundle.insert(
-        state.bundle._replace(errors=jnp.where(state.phase == START, jnp.inf, errors)),
-        gradient,
-        jnp.zeros_like(seen.error),
+        old._replace(errors=jnp.where(serious, decreases + seen.outcome.change, old.errors)),
+        seen.gradient,
+        jnp.zeros_like(spread),
         rule=problem.method.replacement,
-        is_centre=accepted,
-        enabled=accepted,
+        is_centre=moved,
+        enabled=moved,
         inverse=problem.geometry.inverse,
     )
-    t = jnp.where(accepted, 2 * proposed.step_size, proposed.step_size / 2)
-    t = jnp.where(searching & _settings(problem).backtrack, metric.in_range(t), state.step_size)
-    state = progress.advance(problem, state, seen, gradient, accepted)
-    task = jnp.where(state.task == REVIEW, REVIEW, SOLVE).astype(jnp.int32)
-    return state._replace(bundle=cuts, step_size=t, task=task), accepted
+    t = in_range(jnp.where(serious, 2 * proposal.step_size, proposal.step_size / 2))
+    state = state._replace(
+        bundle=cuts,
+        step_size=jnp.where(searching & _settings(problem).backtrack, t, state.step_size),
+        num_dual_steps=state.num_dual_steps + jnp.where(searching, proposal.dual_steps, 0),
+        supervisor=state.supervisor._replace(stored_at=state.num_evals, spread=spread),
+    )
+    return trial.end_batch_if(moved, state)
 
 
-def review(problem: Problem, state: State) -> State:
-    return ending.review(problem, state)._replace(bundle=state.bundle)
+def after_batch(problem: Problem, state: State) -> State:
+    """Judge the progress of the search."""
+    state, advice = progress.review(problem, state)
+    task = first_that_holds((advice.check_is_due, Task.CHECK))
+    return state._replace(task=task, batch_end=advice.batch_end)
 
 
-def run(
-    problem: Problem, carry: Any, evaluate: Callable[[Any], Any], going: Callable[[State], Array]
-) -> Any:
-    """Take steps while `going`. `evaluate` calls f at the trial point and observes it."""
+def _run_check(problem: Problem, state: State) -> State:
+    return check.advance(problem, state)[0]._replace(task=jnp.int32(Task.TRIALS))
 
-    def perform(task: int, work: Callable[[Problem, State], State], carry: Any) -> Any:
-        due = (carry.state.task == task) & (carry.state.status == Status.RUNNING)
-        return carry._replace(state=control.update_if(due, lambda s: work(problem, s), carry.state))
 
-    def attempt(carry: Any) -> Any:
-        carry = evaluate(perform(SOLVE, solve, carry))
-        return perform(REVIEW, review, carry)
-
-    def backtrack(carry: Any) -> Any:
-        steps_so_far = carry.state.num_steps
-        return control.while_loop(
-            lambda c: (c.state.num_steps == steps_so_far) & going(c.state), attempt, carry
-        )
-
-    return control.while_loop(lambda c: going(c.state), backtrack, carry)
+def tasks(problem: Problem) -> dict[Task, Callable[[Problem, State], State]]:
+    return {Task.CHECK: _run_check}

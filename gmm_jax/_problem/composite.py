@@ -58,8 +58,12 @@ class Composite:
         return self.map(lambda term, h: term.restrict(h), h)
 
     @property
+    def has_elementwise_steps(self) -> bool:
+        return all(term.elementwise_steps for term, _ in self.parts)
+
+    @property
     def has_faces(self) -> bool:
-        """Whether psi is linear between kinks in each real entry: L1 and bounds."""
+        """Whether psi is piecewise linear in each real entry: L1 and bounds."""
         return all(isinstance(term, Separable) and term.l2 is None for term, _ in self.parts)
 
     def inward(self, x: Vector, inside: float) -> Vector:
@@ -214,7 +218,8 @@ def whole_groups(psi: Composite, held: Vector) -> Vector:
 
 def bind(prox: Any, x: Any) -> tuple[Layout, Composite]:
     """Lay x out in blocks, and give each block its term."""
-    covered, layout = list(_covered(prox, x)), lay_out(prox, x)
+    covered = list(_covered(prox, x))
+    layout = lay_out(prox, x)
     block_of = {i: b for b, block in enumerate(layout.blocks) for i in block}
     separable: dict[int, Separable] = {}
     parts: list[tuple[Term, list[int]]] = []

@@ -93,7 +93,8 @@ class Euclidean(Geometry):
     def bind(self, layout: Layout) -> Geometry:
         if self.B is None:
             return self
-        x, size = layout.structure.unflatten(layout.leaves), layout.size
+        x = layout.structure.unflatten(layout.leaves)
+        size = layout.size
         is_square = getattr(self.B, "shape", None) == (size, size)
         if is_square and [leaf.shape for leaf in layout.variables] != [(size, size)]:
             return _dense(jnp.asarray(self.B, layout.dtype)).bind(layout)

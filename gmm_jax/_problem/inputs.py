@@ -156,5 +156,6 @@ class Filtered:
     @classmethod
     def tree_unflatten(cls, static: Any, arrays: Any) -> "Filtered":
         self = object.__new__(cls)
-        self.arrays, self.static = list(arrays), static
+        self.arrays = list(arrays)
+        self.static = static
         return self

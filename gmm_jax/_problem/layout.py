@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 
-from gmm_jax._numerics import control
+from gmm_jax._numerics import control, reduce
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.inputs import is_numeric
 
@@ -70,16 +69,17 @@ class Layout:
         """The relative rounding of the coarsest leaf."""
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.variables)
 
-    def leaf_sums(self, vector: Vector) -> Vector:
-        """For each entry, the sum over its leaf, in a shape that broadcasts against its block."""
+    def leaf_sums(self, **vectors: Vector) -> list[dict[str, Array]]:
+        """For each block, the sums over each entry's leaf, in shapes that broadcast against it."""
 
-        def sums(block: list[int], array: Array) -> Array:
+        def sums(block: list[int], *arrays: Array) -> dict[str, Array]:
             if len(block) == 1:
-                return jnp.sum(array)
+                return dict(zip(vectors, reduce.together(arrays)))
             owner = np.repeat(np.arange(len(block)), [self.leaves[i].size for i in block])
-            return jax.ops.segment_sum(array, owner, len(block), indices_are_sorted=True)[owner]
+            table = jax.ops.segment_sum(jnp.stack(arrays, 1), owner, len(block), True)
+            return dict(zip(vectors, table[owner].T))
 
-        return tuple(map(sums, self.blocks, vector))
+        return list(map(sums, self.blocks, *vectors.values()))
 
     def _wide(self, leaf: Any) -> Any:
         return np.promote_types(self.dtype, "complex64") if jnp.iscomplexobj(leaf) else self.dtype
@@ -91,7 +91,7 @@ class Layout:
         """One block from the arrays for its leaves."""
         if len(parts) == 1:
             return self._widen(parts[0])
-        return jnp.concatenate([_place(self._widen(part), None).ravel() for part in parts])
+        return jnp.concatenate([control.place(self._widen(part), None).ravel() for part in parts])
 
     def shapes(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         """Of the blocks."""
@@ -115,7 +115,8 @@ class Layout:
             if len(block) > 1:
                 pieces = jax.lax.split(array, [math.prod(leaves[i].shape) for i in block])
                 parts = [
-                    _place(p.reshape(leaves[i].shape), leaves[i]) for p, i in zip(pieces, block)
+                    control.place(p.reshape(leaves[i].shape), leaves[i])
+                    for p, i in zip(pieces, block)
                 ]
             for i, part in zip(block, parts):
                 leaves[i] = part.astype(leaves[i].dtype) if narrow else part
@@ -143,13 +144,3 @@ class Layout:
 
         wide = self.structure.flatten_up_to(self.unpack(vector, narrow=False))
         return self.pack(self.structure.unflatten(map(narrow, wide, self.leaves)))
-
-
-def _place(array: Array, like: Array | None) -> Array:
-    """On an Explicit mesh, shard `array` as `like`, or replicate it."""
-    sharding = jax.typeof(array if like is None else like).sharding
-    if not any(sharding.spec):
-        return array
-    return control.reshard(
-        array, sharding.update(spec=PartitionSpec()) if like is None else sharding
-    )

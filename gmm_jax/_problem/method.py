@@ -10,14 +10,21 @@ Replacement = Literal["inactive", "cyclic", "max_norm"]
 # The dual works on a cuts-by-cuts matrix and the metric on one of twice the pairs.
 MAX_CUTS = 2048
 MAX_PAIRS = 512
+# Up to this many variables, the number of kernels matters more than their work.
+FEW = 32
+# From this many, passes over x are most of the time.
+LARGE = 50_000
 # The default pairs take at most this many bytes, unless that leaves fewer than the least.
-_MAX_BYTES, _LEAST_PAIRS = 2**26, 8
-# They hold this many numbers in each buffer, and one more for so many multiplications in f.
-_FREE_WORK, _WORK_PER_ENTRY = 2**14, 8
-# The exact step with a prox costs the square of the pairs, so it has between so many.
-_PROX_PAIRS = 16, 32
-# f is dear at this many multiplications an entry of x. A tiny x always gets the exact step.
-_DEAR, _TINY, _MEDIUM = 50, 32, 2048
+_MAX_BYTES = 2**26
+# Each buffer of pairs holds this many numbers, and one more for so many multiplications in f.
+_FREE_WORK = 2**14
+_WORK_PER_ENTRY = 8
+# Pairs beyond this many save so few calls that they must be four times cheaper again.
+_USUAL_PAIRS = 128
+# The exact step with a prox costs the square of the pairs, so it has at most so many.
+_PROX_PAIRS = 32
+# f is expensive at this many multiplications an entry of x.
+_EXPENSIVE = 50
 
 
 def check_count(name: str, value: object, lowest: int, highest: int, when: str = "") -> None:
@@ -109,26 +116,30 @@ class Memory(NamedTuple):
     pairs: int
 
 
-def is_dear(size: int, cost: float | None) -> bool:
+def is_expensive(size: int, cost: float | None) -> bool:
     """Whether f takes long enough, beside a pass over x, to be worth the exact step with a prox.
 
     `cost` is the multiplications in one value of f, or None if f is not known.
     """
-    if size <= _TINY:
+    if size <= FEW:
         return True
-    return size <= _MEDIUM if cost is None else cost >= _DEAR * size
+    return size <= 2048 if cost is None else cost >= _EXPENSIVE * size
 
 
 def default_memory(size: int, itemsize: int, cost: float | None, *, has_prox: bool) -> Memory:
     """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes."""
     # Rounded, so that a few more rows of data need no new program.
     cost = cost and 4.0 ** round(math.log(cost, 4))
-    # A vertex of a kinked f takes n + 1 cuts, which is cheap only for small n.
+    # A vertex of a nonsmooth f takes n + 1 cuts, which is cheap only for small n.
     vertex = size + 2 + min(size, 12)
-    cuts = vertex if size <= 128 else 32 if size <= 1024 else 8 if size < 50_000 else 3
-    work = _FREE_WORK + (_DEAR * min(size, _MEDIUM) if cost is None else cost / _WORK_PER_ENTRY)
-    pairs = min(max(4 * size, 16), work / size, _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
-    if has_prox and is_dear(size, cost):
-        few, many = _PROX_PAIRS
-        pairs = min(pairs, many, many if cost is None else max(few, math.sqrt(cost / size)))
-    return Memory(cuts, max(int(pairs), _LEAST_PAIRS if size >= 200_000 else 12))
+    cuts = vertex if size <= 128 else 32 if size <= 1024 else 8 if size < LARGE else 3
+
+    paid_for = _EXPENSIVE * min(size, 2048) if cost is None else cost / _WORK_PER_ENTRY
+    pairs = (_FREE_WORK + paid_for) / size
+    pairs = max(min(pairs, _USUAL_PAIRS), pairs / 4)
+    pairs = min(pairs, max(2 * size, 16), _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
+    if has_prox and is_expensive(size, cost):
+        affordable = _PROX_PAIRS if cost is None else math.sqrt(cost / size)
+        pairs = min(pairs, _PROX_PAIRS, max(affordable, _PROX_PAIRS / 2))
+    least = 7 if size >= 4 * LARGE else 12
+    return Memory(cuts, max(int(pairs), least))

@@ -108,7 +108,8 @@ class Objective:
                 (value, aux), gradient = jax.value_and_grad(split, has_aux=True)(x)
             except (ValueError, NotImplementedError) as error:
                 try:
-                    (value, aux), forward = split(x), _forward_gradient(self.value, x)
+                    value, aux = split(x)
+                    forward = _forward_gradient(self.value, x)
                 except (TypeError, ValueError, NotImplementedError):
                     raise error from None
                 return value, forward, aux
@@ -138,7 +139,8 @@ def trace(
     """Trace `f(x, *args)` at points like `x`. Ints are traced too, unless it `keeps_ints`."""
 
     def evaluate(x: Vector, args: Filtered) -> tuple[Array, Vector | None, Filtered]:
-        result, gradient = f(layout.unpack(x), *args.tree), None
+        result = f(layout.unpack(x), *args.tree)
+        gradient = None
         if value_and_grad:
             result, given = _pair(result, "value_and_grad", "(value, gradient)")
             gradient = as_gradient(layout, given)
@@ -153,7 +155,8 @@ def trace(
         return attempt(args if keeps_ints else as_arguments(args))
     except (TypeError, ValueError, IndexError) as error:
         # f may use an int as a shape, or a table as a matrix.
-        leaves, arrays = jax.tree.leaves(args), jax.tree.map(from_table, args)
+        leaves = jax.tree.leaves(args)
+        arrays = jax.tree.map(from_table, args)
         if any(type(a) is int or a is not b for a, b in zip(leaves, jax.tree.leaves(arrays))):
             try:
                 return attempt(arrays)

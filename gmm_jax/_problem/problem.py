@@ -14,7 +14,7 @@ from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import is_numeric
 from gmm_jax._problem.layout import Layout
-from gmm_jax._problem.method import Memory, Method, default_memory, is_dear
+from gmm_jax._problem.method import FEW, LARGE, Memory, Method, default_memory, is_expensive
 from gmm_jax._problem.terms.base import FEASIBLE
 
 
@@ -49,6 +49,16 @@ class Problem:
         """Whether a Euclidean step is linear in the gradient: no psi, and no domain to respect."""
         return self.psi.is_zero and not self.is_positive
 
+    @property
+    def is_small(self) -> bool:
+        """Whether x is so small that the pairs are best kept multiplied out."""
+        return self.layout.size <= FEW
+
+    @property
+    def corrects_overshoot(self) -> bool:
+        """That saves calls, but its passes over a large x would cost more than they do."""
+        return self.is_free and self.pairs > 0 and self.layout.size < LARGE
+
     def checksum(self) -> Array:
         """Changes if a number in psi or in the geometry does."""
         total = jnp.uint32(0)
@@ -66,6 +76,15 @@ class Problem:
     def unheld(self, g: Vector) -> Vector:
         """g, with zeros in the entries that are held."""
         return self.keep(tree.each(jnp.zeros_like, g), g)
+
+    @property
+    def reduces(self) -> bool:
+        """Whether `reduced` can change a gradient."""
+        return self.held is not None or any(term.has_equations for term, _ in self.psi.parts)
+
+    def reduced(self, x: Vector, g: Vector) -> Vector:
+        """The gradient at x, without the parts that no feasible step can feel."""
+        return self.unheld(self.psi.map(lambda term, x, g: term.along_equations(x, g), x, g))
 
     def prox(self, x: Vector, v: Vector, h: Vector) -> Vector:
         """The Euclidean prox at v, for a step from x."""
@@ -152,7 +171,7 @@ def build(
     real = not any(map(jnp.iscomplexobj, layout.variables))
     has_faces = psi.has_faces and real and not isinstance(bound, geometries.Positive)
     default = memory or default_memory(layout.size, layout.dtype.itemsize, None, has_prox=has_prox)
-    exact_prox = is_dear(layout.size, None) if exact_prox is None else exact_prox
+    exact_prox = is_expensive(layout.size, None) if exact_prox is None else exact_prox
     return Problem(
         layout=layout,
         psi=psi,

@@ -69,11 +69,15 @@ def test_loop_tests_for_each_call(name, ceiling, default_modes):
 
 @pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="each XLA fuses in its own way")
 def test_the_size_of_the_compiled_program():
-    run = jax.jit(lambda x: gmm_jax.solve(lambda x: jnp.sum(jnp.cosh(x - 1)), x).x)
-    lowered = run.lower(np.zeros(50))
-    text = lowered.compile().as_text()
-    assert lowered.as_text().count("chlo.sinh") == 1
-    assert len(re.findall(r" while\(", text)) <= 9 and len(re.findall(r" fusion\(", text)) <= 230
+    def loss(x, features, signs):
+        return jnp.mean(jax.nn.softplus(-signs * (features @ x))) + 1e-3 / 2 * x @ x
+
+    run = jax.jit(lambda x, *data: gmm_jax.solve(loss, x, args=data).x)
+    lowered = run.lower(np.zeros(30), np.zeros((200, 30)), np.zeros(200))
+    assert lowered.as_text().count("stablehlo.log_plus_one") == 1  # f is compiled once
+    # With the fusions that users get, which the other tests turn off.
+    text = lowered.compile({"xla_cpu_use_fusion_emitters": True}).as_text()
+    assert len(re.findall(r" while\(", text)) <= 4 and len(re.findall(r" fusion\(", text)) <= 215
 
 
 def test_a_smooth_fit_never_compiles_the_dual(compilations):

@@ -67,7 +67,7 @@ def test_a_level_step_that_ends_on_a_kink_is_not_noise():
             lambda x: jax.debug.callback(points.append, x) or f(x), np.float32(1), max_evals=2
         )
         assert f(points[1]) == f(points[0]) and jax.grad(f)(points[1]) > 1e-4
-    assert sol.state.monitor.noise <= np.finfo("float32").eps
+    assert sol.state.noise <= np.finfo("float32").eps
 
 
 def test_kinks_so_dense_that_they_look_smooth(dtype):

@@ -5,6 +5,7 @@ new `FORMAT_VERSION`, a migration and files of its own, from
 `python -m tests.frontends.test_checkpoints`.
 """
 
+import dataclasses
 import pickle
 from pathlib import Path
 
@@ -18,8 +19,8 @@ import pytest
 from flax import nnx, serialization
 
 import gmm_jax
-from gmm_jax._model.metric import apply_inverse
-from gmm_jax._model.state import FORMAT_VERSION
+from gmm_jax._model.quasi_newton import apply_inverse
+from gmm_jax._model.states import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent.parent / "states"
 START = {"w": np.zeros(4), "b": np.zeros(())}
@@ -83,10 +84,10 @@ def test_orbax(tmp_path):
     chex.assert_trees_all_equal(advance(restored, 6)["params"], advance(None, 11)["params"])
 
 
-def stored_by(how, name, folder):
+def stored_by(how, name, folder, version=1):
     if how == "msgpack":
-        return serialization.msgpack_restore((FOLDER / f"{name}.v1.msgpack").read_bytes())
-    stored = pickle.loads((FOLDER / f"{name}.v1.pickle").read_bytes())
+        return serialization.msgpack_restore((FOLDER / f"{name}.v{version}.msgpack").read_bytes())
+    stored = pickle.loads((FOLDER / f"{name}.v{version}.pickle").read_bytes())
     if how == "pickle":
         return stored
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
@@ -95,29 +96,32 @@ def stored_by(how, name, folder):
         return checkpointer.restore(folder / "run")
 
 
+def solver_state(run):
+    return getattr(run["state"], "solver", run["state"])
+
+
 @pytest.mark.parametrize("how", ["msgpack", "pickle", "orbax"])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", RUNS)
-def test_a_state_of_format_1_opens_whole(name, how, tmp_path):
-    (advance, minimiser), old = RUNS[name], stored_by("pickle", name, tmp_path)
+def test_a_released_state_opens_whole(name, version, how, tmp_path):
+    advance, minimiser = RUNS[name]
+    old = stored_by("pickle", name, tmp_path, version)
     like = advance(None, 1)
-    restored = gmm_jax.migrate(stored_by(how, name, tmp_path), like)
-    chex.assert_trees_all_equal_shapes_and_dtypes(restored, like)
+    restored = gmm_jax.migrate(stored_by(how, name, tmp_path, version), like)
+    chex.assert_trees_all_equal_dtypes(restored, like)
     chex.assert_trees_all_close(restored["params"], old["params"], rtol=1e-12)
     if name != "stochastic_gmm":
-        new, before = (getattr(run["state"], "solver", run["state"]) for run in (restored, old))
-        chex.assert_trees_all_close(
-            *((s.x, s.value, s.num_evals) for s in (new, before)), rtol=1e-12
-        )
-    np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
-
-
-@pytest.mark.parametrize("how", ["msgpack", "pickle"])
-@pytest.mark.parametrize("name", RUNS)
-def test_a_state_of_format_2_opens_unchanged(name, how):
-    (advance, minimiser), data = RUNS[name], (FOLDER / f"{name}.v2.{how}").read_bytes()
-    stored = pickle.loads(data) if how == "pickle" else serialization.msgpack_restore(data)
-    restored = gmm_jax.migrate(stored, advance(None, 1))
-    assert serialization.to_bytes(restored) == (FOLDER / f"{name}.v2.msgpack").read_bytes()
+        kept = [
+            (state.x, state.value, state.status, state.num_steps, state.num_evals)
+            for state in map(solver_state, (restored, old))
+        ]
+        chex.assert_trees_all_close(*kept, rtol=1e-12)
+    if version == 1:
+        chex.assert_trees_all_equal_shapes(restored, like)
+    elif name == "stochastic_gmm":
+        chex.assert_trees_all_equal(restored, old)
+    else:
+        chex.assert_trees_all_equal(solver_state(restored).bundle, solver_state(old).bundle)
     np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
 
 
@@ -129,11 +133,30 @@ def test_format_1_keeps_its_operator():
     chex.assert_trees_all_close(apply_inverse(None, new.metric, y), s, rtol=1e-9)
 
 
+def test_format_2_keeps_its_operator():
+    old = stored_by("pickle", "solve", None, 2)["state"]
+    new = gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"])
+    T, Y = (np.column_stack(rows) for rows in old.metric.pairs[:2])
+    V = np.eye(5) - T.T @ Y
+    H = V * old.metric.level * np.hstack(old.metric.diagonal) @ V.T + T.T * old.metric.pairs[2] @ T
+    image = apply_inverse(None, new.metric, old.gradient)
+    np.testing.assert_allclose(np.hstack(image), H @ np.hstack(old.gradient), rtol=1e-10)
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", RUNS)
-def test_a_pickle_of_format_1_needs_no_migration(name):
+def test_a_released_pickle_needs_no_migration(name, version):
     advance, minimiser = RUNS[name]
-    found = advance(stored_by("pickle", name, None), 500)["params"]["w"]
+    found = advance(stored_by("pickle", name, None, version), 500)["params"]["w"]
     np.testing.assert_allclose(found, minimiser, atol=1e-3)
+
+
+def test_the_gap_of_a_released_solution():
+    old = stored_by("pickle", "solve_l1", None, 2)["state"]
+    sol = gmm_jax.solve(f, START, prox=PROX)
+    released = dataclasses.replace(sol, x=old.x, value=old.value, state=old)
+    gap = gmm_jax.optimality_gap(released, prox=PROX, lower_bound=0.0)
+    assert old.value - sol.value <= gap <= old.value + 1e-12
 
 
 def test_states_inside_a_larger_tree():

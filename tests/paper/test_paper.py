@@ -127,7 +127,7 @@ def test_lemma_1(fixed_run):
         for i in range(max(k - 5, 0), k):
             value, gradient = oracle(run[i].x)
             cuts[i % 5] = value + gradient @ (run[k].x - run[i].x)
-        weights = np.asarray(run[k].trial.weights)
+        weights = np.asarray(run[k].proposal.weights)
         assert np.nansum(weights * cuts) >= np.nanmax(cuts) - DELTA - 1e-12
 
 

@@ -43,6 +43,7 @@ class Term(abc.ABC):
 
     name: str  # of the function in `gmm_jax.prox` that made it
     elementwise_steps: ClassVar[bool] = False  # whether `prox` takes an h that varies freely
+    has_equations: ClassVar[bool] = False
 
     def value(self, x: Vector) -> Array:
         return jnp.zeros((), x[0].real.dtype)
@@ -64,6 +65,13 @@ class Term(abc.ABC):
         A sum or a norm may be off by the relative `tolerance`. A bound must hold exactly.
         """
         return (jnp.array(False),) * len(x)
+
+    def along_equations(self, x: Vector, g: Vector) -> Vector:
+        """The gradient g at x, less a multiple of the normals of the term's linear equations.
+
+        No feasible step feels that part, but it can dwarf the rest. Any multiple is valid.
+        """
+        return g
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         """At least `<z, y> - psi(y)` for every y with psi within `budget`. The best y is near x."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gmm_jax._numerics import polyhedron, tree
+from gmm_jax._numerics import linalg, polyhedron, tree
 from gmm_jax._numerics.polyhedron import Polyhedron
 from gmm_jax._numerics.tree import Vector, matmul
 from gmm_jax._problem.terms.base import FEASIBLE, Term, pytree, static
@@ -31,6 +31,7 @@ class LinearEquality(Term):
     name: str = static("linear_equality")
 
     elementwise_steps: ClassVar[bool] = True
+    has_equations: ClassVar[bool] = True
 
     @property
     def _box(self) -> Separable:
@@ -50,6 +51,19 @@ class LinearEquality(Term):
         flat, unravel = self._flat(v)
         return unravel(polyhedron.project(self._set, flat, self._flat(h)[0]))
 
+    def along_equations(self, x: Vector, g: Vector) -> Vector:
+        """The residual of a least-squares fit of the rows to g, in the entries that are free."""
+        point, _ = self._flat(x)
+        slope, unravel = self._flat(g)
+        on_bound = (point <= self.lower) | (point >= self.upper)
+        weights = jnp.where(on_bound, jnp.finfo(slope.dtype).eps ** 0.5, 1)
+        rows = self.A / jnp.linalg.norm(self.A, axis=1, keepdims=True)
+        weighted = rows * weights
+        fitted = linalg.solve_dense(matmul(weighted, rows.T), matmul(weighted, slope)[:, None])
+        rest = slope - matmul(fitted[:, 0], rows)
+        # Rows that are nearly dependent can give a fit that adds more than it removes.
+        return unravel(jnp.where(matmul(weights, rest**2 - slope**2) < 0, rest, slope))
+
     def outside(self, x: Vector, tolerance: float) -> Vector:
         flat, _ = self._flat(x)
         (out_of_bounds,) = self._box.outside((flat,), tolerance)
@@ -61,7 +75,8 @@ class LinearEquality(Term):
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         """Any multipliers give a bound. Those of a short step from x give a good one."""
-        (slope, _), (point, _) = self._flat(z), self._flat(x)
+        slope, _ = self._flat(z)
+        point, _ = self._flat(x)
         length = (1 + tree.max_abs(x)) / jnp.maximum(
             tree.max_abs(z), jnp.finfo(slope.dtype).tiny ** 0.5
         )

@@ -79,7 +79,8 @@ class GroupL1(Term):
         )
 
     def prox(self, v: Vector, h: Vector) -> Vector:
-        v, amounts = self._sparse(v, h), tuple(self._weights(block)[0] * block for block in h)
+        v = self._sparse(v, h)
+        amounts = tuple(self._weights(block)[0] * block for block in h)
         return tree.each(shrink, v, self._norms(v), amounts)
 
     def restrict(self, h: Vector) -> Vector:

@@ -63,24 +63,23 @@ class Separable(Term):
         return (jnp.logical_or(below, above),)
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
-        slope, zero = jnp.abs(z[0]) if jnp.iscomplexobj(z[0]) else z[0], jnp.zeros_like(budget)
+        slope = jnp.abs(z[0]) if jnp.iscomplexobj(z[0]) else z[0]
+        zero = jnp.zeros_like(budget)
         l1, l2 = (zero if weight is None else weight for weight in (self.l1, self.l2))
         pull = soft_threshold(slope, l1)
         (best,) = self.project((jnp.where(pull == 0, 0, pull / l2),))
         # Where nothing stops y, the budget does.
         endless = jnp.isinf(best)
-        slope, (best,) = (
-            jnp.where(endless, slope - pull, slope),
-            self.project((jnp.where(endless, 0, best),)),
-        )
+        slope = jnp.where(endless, slope - pull, slope)
+        (best,) = self.project((jnp.where(endless, 0, best),))
         within = jnp.sum(slope * best - l1 * jnp.abs(best) - l2 * best**2 / 2)
         rest = jnp.where(endless, pull, 0)
         return within + over_budget(jnp.abs(rest), l1, budget)
 
-    def is_on_kink(self, x: Array) -> Array:
-        kinks = [x == bound for bound in (self.lower, self.upper) if bound is not None]
-        kinks += [] if self.l1 is None else [(x == 0) & (self.l1 > 0)]
-        return functools.reduce(jnp.logical_or, kinks, jnp.zeros(x.shape, bool))
+    def is_pinned(self, x: Array) -> Array:
+        corners = [x == bound for bound in (self.lower, self.upper) if bound is not None]
+        corners += [] if self.l1 is None else [(x == 0) & (self.l1 > 0)]
+        return functools.reduce(jnp.logical_or, corners, jnp.zeros(x.shape, bool))
 
     def coupled_sum(self, x: Vector) -> Vector:
         return x
@@ -106,7 +105,8 @@ class Separable(Term):
         return self.project((jnp.where(stays, x, y),))[0]
 
     def requirements(self) -> dict[str, Any]:
-        lower, upper = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        lower = jax.tree.leaves(self.lower)
+        upper = jax.tree.leaves(self.upper)
         conditions = {
             **finite_and_not_negative("l1" if self.l2 is not None else "weight", self.l1),
             **finite_and_not_negative("l2", self.l2),

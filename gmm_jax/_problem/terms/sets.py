@@ -58,6 +58,11 @@ class Simplex(Term):
     name: str = static("simplex")
 
     elementwise_steps: ClassVar[bool] = True
+    has_equations: ClassVar[bool] = True
+
+    def along_equations(self, x: Vector, g: Vector) -> Vector:
+        mean = tree.divide(group_sum(tree.multiply(x, g), self.axis), self.totals(x))
+        return tree.subtract(g, mean)
 
     def totals(self, x: Vector) -> Vector:
         return tuple(per_group(self.total, block, self.axis) for block in x)
@@ -95,7 +100,8 @@ class Ball(Term):
     name: str = static("l2_ball")
 
     def prox(self, v: Vector, h: Vector) -> Vector:
-        radius, norm = per_group(self.radius, v[0], None), norms(v, None)[0]
+        radius = per_group(self.radius, v[0], None)
+        norm = norms(v, None)[0]
         outside = norm > radius
         return tree.scale(jnp.where(outside, radius / jnp.where(outside, norm, 1), 1), v)
 
@@ -124,7 +130,8 @@ class L1Ball(Ball):
     elementwise_steps: ClassVar[bool] = True
 
     def prox(self, v: Vector, h: Vector) -> Vector:
-        radius, sizes = per_group(self.radius, v[0], None), tree.absolute(v)
+        radius = per_group(self.radius, v[0], None)
+        sizes = tree.absolute(v)
         mass = tree.sum_all(sizes)
         outside = mass > radius
         shrunk = onto_simplex(sizes, h, (jnp.where(outside, radius, mass + 1),) * len(v), None)

@@ -62,7 +62,8 @@ def _shrink_spectrum_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """By divided differences: the derivative of the SVD itself is NaN at repeated values."""
-    (matrix, amount), (change, amount_change) = primals, tangents
+    matrix, amount = primals
+    change, amount_change = tangents
     if matrix.shape[0] < matrix.shape[1]:
         result, tangent = _shrink_spectrum_jvp((matrix.T, amount), (change.T, amount_change))
         return result.T, tangent.T

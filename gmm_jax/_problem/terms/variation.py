@@ -19,16 +19,20 @@ def _jumps(v: Array, widths: Array) -> Array:
     The running sums of the prox are the shortest path within `widths` of those of v. From the last
     bend, keep the range of slopes that the tube allows; when it closes, bend where it was set.
     """
-    size, inf = v.size, jnp.full((), jnp.inf, v.dtype)
+    size = v.size
+    inf = jnp.full((), jnp.inf, v.dtype)
 
     def advance(carry: Any) -> Any:
         signs, start, k, total, low, low_at, high, high_at = carry
         total += v[k] - v[start]  # about the first entry, which spares digits
         least, most = ((total + side * widths[k]) / (k - start + 1) for side in (-1, 1))
-        rises, bends = least > high, (least > high) | (most < low)
-        at, sign = jnp.where(rises, high_at, low_at), jnp.where(rises, 1, -1).astype(v.dtype)
+        rises = least > high
+        bends = (least > high) | (most < low)
+        at = jnp.where(rises, high_at, low_at)
+        sign = jnp.where(rises, 1, -1).astype(v.dtype)
         bent = (at + 1, at + 1, -sign * widths[at], -inf, at, inf, at)
-        lower, higher = (least >= low), (most <= high)
+        lower = least >= low
+        higher = most <= high
         straight = (
             *(start, k + 1, total),
             *(jnp.maximum(low, least), jnp.where(lower, k, low_at)),
@@ -37,7 +41,8 @@ def _jumps(v: Array, widths: Array) -> Array:
         signs = signs.at[jnp.where(bends, at, size)].set(sign, mode="drop")
         return signs, *tree.select(bends, bent, straight)
 
-    first, zero = jnp.int32(0), jnp.zeros((), v.dtype)
+    first = jnp.int32(0)
+    zero = jnp.zeros((), v.dtype)
     start = (tree.zeros_like((v + widths,))[0], first, first, zero, -inf, first, inf, first)
     return control.while_loop(lambda carry: carry[2] < size, advance, start)[0]
 

@@ -10,52 +10,62 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from gmm_jax._default import cuts as upkeep
 from gmm_jax._default import dual
-from gmm_jax._frontends import formats, setup
-from gmm_jax._frontends.setup import Setup
+from gmm_jax._frontends import formats
 from gmm_jax._frontends.solution import Solution
-from gmm_jax._model import bundle, steps, trial
+from gmm_jax._frontends.solve import blank_state
+from gmm_jax._model import bundle, steps, tolerances
 from gmm_jax._model.frank_wolfe import average
-from gmm_jax._model.state import State
+from gmm_jax._model.states import State
 from gmm_jax._numerics import compiled, tree
+from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered, as_parameter
+from gmm_jax._problem.method import paper_method
 from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.setup import Setup
 
 # The dual is solved for this many step sizes, each this many times the last.
-_ROUNDS, _GROWTH = 12, 5.0
+_ROUNDS = 12
+_GROWTH = 5.0
 # Roundings allowed for in each sum.
 _ROUNDINGS = 16.0
 
 
 def _gap(problem: Problem, state: State, lower_bound: Array) -> Array:
-    x, cuts, eps = problem.layout.pack(state.x), state.bundle, problem.layout.eps
+    x = problem.layout.pack(state.x)
+    eps = problem.layout.eps
+    cuts = state.bundle
+    if cuts.distances is not None:  # the default method leaves its bundle behind while f is smooth
+        cuts = upkeep.take_in(problem, state).bundle
     psi = problem.psi.value(x)
-    height = jnp.abs(state.f) + jnp.abs(psi)
-    noise = trial.rounding(problem, state, height) + state.monitor.noise
+    noise = tolerances.noise(state)
     # No term but a user's own is negative, so the minimiser has psi within this budget.
     budget = state.f + psi - lower_bound + noise
     budget = jnp.where((budget >= 0) & problem.psi.is_not_negative, budget, jnp.inf)
 
     # Each step that carried a cut to a new centre may have added the noise to its error.
-    spans = tree.each(lambda x, start: jnp.abs(x) + jnp.abs(x - start), x, state.monitor.origin)
-    swings = tree.project(tree.absolute(cuts.gradients), spans)
+    spans = tree.each(lambda x, start: jnp.abs(x) + jnp.abs(x - start), x, state.origin)
+    variations = tree.project(tree.absolute(cuts.gradients), spans)
     carried = (4 + state.num_steps) * (
         noise + eps * jnp.abs(cuts.errors)
-    ) + _ROUNDINGS * eps * swings
+    ) + _ROUNDINGS * eps * variations
     vertex = bundle.centre_vertex(cuts)
+    # The gradient of a null step is stored as its difference from that at x.
+    carried += eps * average(vertex, variations)
     cuts = cuts._replace(errors=jnp.where(vertex > 0, 0, jnp.abs(cuts.errors) + carried))
 
     def bound(weights: Array) -> Array:
         weights = jnp.maximum(weights, 0) / jnp.sum(jnp.maximum(weights, 0))
         z = tree.combine(-weights, cuts.gradients)
         conjugate = problem.psi.conjugate(z, x, budget)
-        terms = psi + jnp.abs(conjugate) + average(weights, swings)
+        terms = psi + jnp.abs(conjugate) + average(weights, variations)
         total = average(weights, cuts.errors) + psi - tree.dot(z, x) + conjugate
         return total + _ROUNDINGS * eps * terms + noise
 
-    (size,) = tree.survey(largest=[spans])
+    size = tree.largest(spans)
     shape = problem.psi.restrict(tuple((span + 1e-3 * size + (size == 0)) ** 2 for span in spans))
-    shortest = 1e-2 / jnp.maximum(jnp.max(jnp.where(jnp.isinf(cuts.errors), 0, swings)), noise)
+    shortest = 1e-2 / jnp.maximum(jnp.max(jnp.where(jnp.isinf(cuts.errors), 0, variations)), noise)
 
     def improve(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         h = tree.scale(shortest * _GROWTH ** k.astype(size.dtype), shape)
@@ -90,8 +100,8 @@ def optimality_gap(
         lower_bound: A number that f never falls below, such as 0 for most losses. It makes the
             bound finite for a norm, as in the lasso.
     """
-    if not isinstance(sol, Solution) or formats.is_old(sol.state):
-        raise TypeError("`sol` must be a result of this release's gmm_jax.solve.")
+    if not isinstance(sol, Solution):
+        raise TypeError("`sol` must be a result of gmm_jax.solve.")
     if jnp.ndim(sol.value):
         raise ValueError("`sol` is a batch: map optimality_gap over it with jax.vmap.")
     if prox is None and sol.state.psi is not None:
@@ -102,6 +112,9 @@ def optimality_gap(
             f"`lower_bound` must be one number, got the shape {jnp.shape(lower_bound)}."
         )
     given = setup.on_device(Filtered(Setup(sol.x, prox))).tree.witnessed()
-    return _compiled(
-        setup.on_device(Filtered((given, sol.state._replace(metric=None), lower_bound)))
-    )
+    state = sol.state
+    if formats.is_old(state):
+        method = paper_method() if state.metric is None else None
+        like = blank_state(Filtered(given._replace(method=method))).tree
+        state = formats.migrate(state, like)
+    return _compiled(setup.on_device(Filtered((given, state._replace(metric=None), lower_bound))))

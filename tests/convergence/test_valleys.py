@@ -71,14 +71,3 @@ def test_a_bound_that_is_never_met_costs_no_accuracy(dtype):
     found = np.array([gmm_jax.solve(f, x0, args=(s,), prox=above).x for s in solutions])
     # The valley is so flat that some runs in float32 end early by chance.
     assert np.median(np.abs(found / solutions - 1)) < (1e-2 if dtype == np.float32 else 1e-7)
-
-
-def test_a_gain_that_was_promised_and_never_made_is_no_success():
-    def f(x):
-        return 1 + jnp.sum(jnp.cosh(x - 2))
-
-    sol = gmm_jax.solve(f, np.zeros(3))
-    state = gmm_jax.solve(f, np.zeros(3), max_evals=int(sol.num_evals) - 1).state
-    jammed = state._replace(monitor=state.monitor._replace(owed=state.monitor.owed + 1e-3))
-    assert gmm_jax.solve(f, state.x, state=state).status == gmm_jax.Status.CONVERGED
-    assert gmm_jax.solve(f, state.x, state=jammed).status == gmm_jax.Status.PRECISION_LIMIT

@@ -2,32 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax import _default, _paper
-from gmm_jax._model.state import State, Status
-from gmm_jax._numerics import control, keys, tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._numerics import control, keys
 from gmm_jax._problem import composite, geometries, oracle, terms
 from gmm_jax._problem import problem as problems
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.layout import Layout
-from gmm_jax._problem.method import Memory, Method, PaperMethod, default_memory, is_dear
+from gmm_jax._problem.method import Memory, Method, default_memory, is_expensive
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem
 
 T = TypeVar("T")
-
-
-def iteration(problem: Problem) -> ModuleType:
-    """The one place that chooses. Both have `start`, `observe`, `review`, `solve`, and loops."""
-    return _paper if isinstance(problem.method, PaperMethod) else _default
 
 
 def has_tracers(values: Any) -> bool:
@@ -72,7 +63,7 @@ class Setup(NamedTuple):
         has_prox = bool(jax.tree.leaves(self.prox, lambda node: isinstance(node, terms.Term)))
         has_prox |= isinstance(self.geometry, geometries.Positive)
         memory = default_memory(layout.size, layout.dtype.itemsize, cost, has_prox=has_prox)
-        return self._replace(memory=memory, exact_prox=is_dear(layout.size, cost))
+        return self._replace(memory=memory, exact_prox=is_expensive(layout.size, cost))
 
     @property
     def reads_tracers(self) -> bool:
@@ -88,7 +79,8 @@ class Setup(NamedTuple):
         @control.own_rules()
         def use(inputs: Filtered) -> Any:
             problem = inputs.tree.problem()
-            x, t = problem.layout.pack(inputs.tree.x), jnp.ones((), problem.layout.dtype)
+            x = problem.layout.pack(inputs.tree.x)
+            t = jnp.ones((), problem.layout.dtype)
             return problem.geometry.step(problem.psi, x, x, t), problem.psi.value(x)
 
         closed = jax.make_jaxpr(use)(Filtered(self))
@@ -110,36 +102,3 @@ def _example(layout: Layout) -> Any:
     if control.on_a_mesh(layout.variables):
         return layout.pack(layout.structure.unflatten(layout.leaves))
     return layout.shapes()
-
-
-def memory_of(state: State) -> Memory:
-    pairs = state.metric and state.metric.pairs
-    return Memory(jnp.shape(state.bundle.errors)[-1], jnp.shape(pairs.weights)[-1] if pairs else 0)
-
-
-def internal(problem: Problem, state: State, blank: State) -> State:
-    """The user's `state` in blocks, if it fits the problem."""
-
-    def form(state: State) -> Any:
-        leaves, structure = jax.tree.flatten(state)
-        return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-
-    try:
-        state = state._replace(x=problem.layout.pack(state.x))
-        fits = form(state) == form(blank)
-    except (TypeError, ValueError):
-        fits = False
-    if not fits:
-        raise ValueError(
-            "`state` does not fit this call: it must come from the same shapes and dtypes of x, "
-            "the same `method` and the same kinds of `prox` and `geometry`."
-        )
-    return control.vary(state, control.varying_axes(blank))
-
-
-def restart(problem: Problem, state: State, x: Vector) -> State:
-    """A new run from `x`. It keeps the metric, unless kinks have shaped that."""
-    fresh = iteration(problem).start(problem, x)
-    usable = jnp.isfinite(state.f) & (state.monitor.cornered < 0.5)
-    usable &= (state.status != Status.UNBOUNDED) & (state.status != Status.DIVERGED)
-    return fresh._replace(metric=tree.select(usable, state.metric, fresh.metric))

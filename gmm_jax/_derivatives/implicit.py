@@ -15,18 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gmm_jax._frontends import hessian
-from gmm_jax._frontends.driver import Run
-from gmm_jax._frontends.setup import Setup, has_tracers
-from gmm_jax._model.state import Status
+from gmm_jax._default.trial import is_nonsmooth
+from gmm_jax._derivatives import hessian
+from gmm_jax._model.states import State, Status
 from gmm_jax._numerics import compiled, control, linalg, program, tree
 from gmm_jax._numerics.program import Program
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.setup import Setup, has_tracers
 
-# A run that needed several cuts in this share of its last steps has ended on a kink.
-_ON_KINK = 0.5
 # The share of a change in the gradient that the Hessian may fail to predict where f is smooth.
 _MAX_MISS = 0.5
 
@@ -50,8 +48,8 @@ class _Found(NamedTuple):
 class _Context(NamedTuple):
     sizes: Vector  # of the entries of x
     ended_well: Array
-    # Steps from several cuts hint at a kink, but the paper's method takes them on any f. At a
-    # target, no convergence check has settled which it is.
+    # Long steps on a smooth f can look nonsmooth. At a target, no convergence check has settled
+    # which it is.
     may_be_nonsmooth: Array
 
 
@@ -67,20 +65,21 @@ def _step_sizes(functions: _Functions, x: Vector, g: Vector, sizes: Vector) -> V
 
 
 def _gradient_jumps(objective: Objective, x: Vector, sizes: Vector) -> Array:
-    """Whether x lies exactly on a kink, where a gradient of zero may be one choice of many."""
+    """Whether x lies on a nonsmooth point, where a gradient of zero may be one choice of many."""
     eps = float(jnp.finfo(sizes[0].dtype).eps)
     waves = hessian.waves(sizes, 0)
     tiny = tree.each(lambda x, s, w: w * (16 * eps * jnp.abs(x) + eps**1.5 * s), x, sizes, waves)
     wide = tree.each(lambda t, s, w: 100 * t + w * eps**0.25 * s, tiny, sizes, waves)
 
-    def swing(d: Vector) -> Vector:
+    def variation(d: Vector) -> Vector:
         return tree.absolute(
             tree.subtract(*(objective(move(x, d))[1] for move in (tree.add, tree.subtract)))
         )
 
-    swings = lax.map(swing, tree.each(lambda a, b: jnp.stack([a, b]), tiny, wide))
-    weighted = tree.each(lambda both, s: both * s[None], swings, sizes)
-    close, far = tuple(b[0] for b in weighted), tuple(b[1] for b in weighted)
+    variations = lax.map(variation, tree.each(lambda a, b: jnp.stack([a, b]), tiny, wide))
+    weighted = tree.each(lambda both, s: both * s[None], variations, sizes)
+    close = tuple(b[0] for b in weighted)
+    far = tuple(b[1] for b in weighted)
     floor = eps**0.25 * tree.max_abs(far)
     return ~tree.all_true(tree.each(lambda a, b: ~(a > (b + floor) / 2), close, far))
 
@@ -121,7 +120,9 @@ def _tangents(
 ) -> _Found:
     """`changes` has the tangent of each leaf of `functions`, or None where it is constant."""
     leaves, structure = jax.tree.flatten(functions)
-    frozen, (x, _, g, _), sizes = lax.stop_gradient(functions), found, context.sizes
+    frozen = lax.stop_gradient(functions)
+    x, _, g, _ = found
+    sizes = context.sizes
     trusted = context.ended_well & ~_gradient_jumps(frozen.objective, lax.stop_gradient(x), sizes)
     at = lax.stop_gradient((x, g))
     trusted &= control.cond(
@@ -176,13 +177,12 @@ def _tangents(
         )
 
     try:
-        h, twice = _step_sizes(frozen, *lax.stop_gradient((x, g)), sizes), True
+        h = _step_sizes(frozen, *lax.stop_gradient((x, g)), sizes)
+        twice = True
     except hessian.NOT_DIFFERENTIABLE:
         slope = tree.max_abs(tree.multiply(lax.stop_gradient(g), sizes))
-        h, twice = (
-            frozen.restrict(tuple(s**2 / jnp.where(slope > 0, slope, 1) for s in sizes)),
-            False,
-        )
+        h = frozen.restrict(tuple(s**2 / jnp.where(slope > 0, slope, 1) for s in sizes))
+        twice = False
     v = tree.subtract(x, tree.multiply(h, g))
 
     def through_prox(p: _Functions, x: Vector) -> tuple[Vector, Array]:
@@ -198,14 +198,15 @@ def _tangents(
     dvalue = df.astype(dpsi.dtype) + dpsi
     if twice:
         dx = moved_point(h, v, dy)
-        dg, daux = gradient_change(dx), found.aux
+        dg = gradient_change(dx)
+        daux = found.aux
         if any(map(_is_real, jax.tree.leaves(daux))):
             daux = along(lambda p, x: p.objective.program(x)[2], dx)
         else:
             daux = jax.tree.map(_no_tangent, daux)
     else:
         dx, dg, daux = jax.tree.map(_no_tangent, (x, g, found.aux))
-    # Ties the NaN to every parameter, even one that the gradient at a kink does not depend on.
+    # Ties the NaN to every parameter, even one that a subgradient does not depend on.
     any_change = sum(jnp.sum(change).real.astype(dvalue.dtype) for change in given)
 
     def checked(known: Array, tangent: Any) -> Any:
@@ -228,7 +229,8 @@ def _solution(functions: _Functions, found: _Found, context: _Context) -> _Found
 
 
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
-    (functions, _, context), changes = primals, jax.tree.leaves(tangents[0])
+    functions, _, context = primals
+    changes = jax.tree.leaves(tangents[0])
     # Through `_solution` again, so that this rule can be differentiated in turn.
     found = _solution(*primals)
     changes = [None if isinstance(t, SymbolicZero) or not _is_real(t) else t for t in changes]
@@ -240,10 +242,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def attach(given: Setup, objective: Objective, run: Run) -> Run:
+def attach(given: Setup, objective: Objective, state: State, gradient: Vector, aux: Any) -> _Found:
     """Give x, F, the gradient and aux their derivatives in all that f and psi depend on."""
-    state = run.state
-    x, real = state.x, state.monitor.radii
+    x = state.x
+    real = state.check.probe_sizes  # an example of step sizes
 
     def of_problem(use: Callable[..., Any], *example: Any) -> Program:
         with control.own_rules():
@@ -267,20 +269,12 @@ def attach(given: Setup, objective: Objective, run: Run) -> Run:
         of_problem(lambda _, problem, x: problem.psi.value(x), x),
         of_problem(lambda _, problem, h: problem.psi.restrict(h), real),
     )
-    gradient = state.gradient if run.gradient is None else run.gradient
-    found = _solution(
-        functions,
-        _Found(x, state.f, gradient, run.aux),
-        _context(x, state.monitor.origin, state.status, state.monitor.cornered),
-    )
-    # The whole change in F is given to f, since only their sum is public.
-    return run._replace(
-        state=state._replace(x=found.x, f=found.f), gradient=found.gradient, aux=found.aux
-    )
+    context = _context(x, state.origin, state.status, is_nonsmooth(state))
+    return _solution(functions, _Found(x, state.f, gradient, aux), context)
 
 
 @compiled.jit
-def _context(x: Vector, origin: Vector, status: Array, cornered: Array) -> _Context:
+def _context(x: Vector, origin: Vector, status: Array, nonsmooth: Array) -> _Context:
     def size(x: Array, origin: Array) -> Array:
         own = jnp.maximum(jnp.abs(x), jnp.abs(x - origin))
         return jnp.where(own > 0, own, 1)
@@ -288,9 +282,8 @@ def _context(x: Vector, origin: Vector, status: Array, cornered: Array) -> _Cont
     endings = (Status.CONVERGED, Status.TARGET_REACHED, Status.PRECISION_LIMIT)
     ended = jnp.any(status == jnp.array(endings, jnp.int32))
     sizes = tree.each(size, x, origin)
-    mixed = cornered >= _ON_KINK
     at_target = status == Status.TARGET_REACHED
-    return _Context(sizes, ended & (at_target | ~mixed), mixed)
+    return _Context(sizes, ended & (at_target | ~nonsmooth), nonsmooth)
 
 
 @jax.custom_jvp

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gmm_jax._frontends import hessian, setup
-from gmm_jax._frontends.setup import Setup
+from gmm_jax._derivatives import hessian
 from gmm_jax._frontends.solution import Solution
 from gmm_jax._numerics import compiled, tree
 from gmm_jax._numerics.tree import Vector
-from gmm_jax._problem import composite
+from gmm_jax._problem import composite, setup
 from gmm_jax._problem.inputs import Filtered, as_mask, as_start
 from gmm_jax._problem.layout import is_variable
 from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.setup import Setup
 from gmm_jax._problem.terms import Separable, Term
 
 # The matrix then takes 800 MB in float64, and computing it a few times that.
@@ -33,7 +33,7 @@ def _movable(problem: Problem, x: Vector) -> Vector:
     def of_term(term: Term, x: Vector) -> Vector:
         ones = tree.ones_like(x)
         return (
-            (jnp.where(term.is_on_kink(x[0]), 0, ones[0]),) if isinstance(term, Separable) else ones
+            (jnp.where(term.is_pinned(x[0]), 0, ones[0]),) if isinstance(term, Separable) else ones
         )
 
     return problem.unheld(problem.psi.map(of_term, x))
@@ -43,7 +43,8 @@ def _movable(problem: Problem, x: Vector) -> Vector:
 def _covariance(inputs: Filtered) -> Array:
     given, objective = inputs.tree
     problem = given.problem()
-    layout, x = problem.layout, problem.layout.pack(given.x)
+    layout = problem.layout
+    x = problem.layout.pack(given.x)
 
     def variables(vector: Vector) -> list[Array]:
         return [v for v in jax.tree.leaves(layout.unpack(vector, narrow=False)) if is_variable(v)]
@@ -70,7 +71,8 @@ def _covariance(inputs: Filtered) -> Array:
     diagonal = jnp.abs(jnp.diagonal(curved))
     (h,) = blocks(1 / jnp.where(diagonal > 0, diagonal, 1))
     h = problem.psi.restrict(h)
-    root, identity = jnp.sqrt(flat(h)), jnp.eye(layout.size, dtype=layout.dtype)
+    root = jnp.sqrt(flat(h))
+    identity = jnp.eye(layout.size, dtype=layout.dtype)
     curved *= root[None] * root[:, None]
 
     # In these variables, with J the Jacobian of the prox, it is R (I - J + R H R)^-1 R for R R = J.

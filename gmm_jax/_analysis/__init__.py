@@ -1,0 +1,1 @@
+"""After a fit: standard errors, and a proven bound on the error in F."""

@@ -1,0 +1,1 @@
+"""When to stop: the progress of the search, and the convergence check."""

@@ -1,0 +1,1 @@
+"""Derivatives of the solution, and the products with the Hessian that they need."""

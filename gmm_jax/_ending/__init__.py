@@ -1,1 +1,0 @@
-"""When a run ends, and with which status. Both iterations share it."""

@@ -1,0 +1,311 @@
+"""The state of the iteration, and those of its parts. Users checkpoint them: they are a format."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._model.bundle import Bundle
+from gmm_jax._model.quasi_newton import Metric
+from gmm_jax._numerics import tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.problem import Problem
+
+FORMAT_VERSION = 3
+
+
+class Status(enum.IntEnum):
+    """Why the iteration stopped. Only `CONVERGED` and `TARGET_REACHED` are successes.
+
+    Attributes:
+        RUNNING: It has not. Only a `State` has this status.
+        CONVERGED: Probes around x found no way down.
+        TARGET_REACHED: `F(x) <= target`.
+        PRECISION_LIMIT: Rounding, or noise in f, stops x short of the tolerance.
+        MAX_EVALS: The budget ran out.
+        NONFINITE: x0, or f or its gradient there, is NaN or infinite.
+        UNBOUNDED: F falls without bound.
+        STALLED: No step lowers F, yet x is not shown to be a minimiser.
+        INVALID_INPUT: A traced weight, bound, radius or `tol` is invalid.
+        STOPPED: The callback ended the run.
+        DIVERGED: F has levelled off while x grows without bound.
+    """
+
+    RUNNING = 0
+    CONVERGED = 1
+    TARGET_REACHED = 2
+    PRECISION_LIMIT = 3
+    MAX_EVALS = 4
+    NONFINITE = 5
+    UNBOUNDED = 6
+    STALLED = 7
+    INVALID_INPUT = 8
+    STOPPED = 9
+    DIVERGED = 10
+
+
+class Task(enum.IntEnum):
+    """What must be done next. The scheduler does those that are due, in this order."""
+
+    TRIALS = 0  # call f
+    SCALE = 1  # choose the first metric, now that the first gradient is known
+    CHECK = 2  # go on with the convergence check
+    DUAL = 3  # store the last cut, and solve the dual
+
+
+class Stage(enum.IntEnum):
+    """What the probe of the convergence check is for."""
+
+    NONE = 0  # the search is running
+    BEGIN = 1  # the search has run out of steps, and no probe has been set yet
+    BEGIN_RAY = 2  # likewise, but x has drifted
+    RAY = 3  # to see whether F rises again further out
+    SADDLE = 4  # to look for negative curvature in the entries that have not moved
+    SMOOTH = 5  # to measure how the gradient changes around x
+    NONSMOOTH = 6  # to collect cuts from all sides of x
+
+
+class Proposal(NamedTuple):
+    """The point y at which f is wanted, and the model that gave it."""
+
+    point: Vector
+    aggregate: Vector  # a = G lambda; for a plain step, the gradient at x
+    error: Array  # the linearisation error of that aggregate cut
+    gain: Array | None  # as in `steps.Step`; infinite if unknown
+    step_size: Array  # the t = 1 / L that gave it
+    weights: Array  # lambda
+    dual_steps: Array  # the Frank-Wolfe steps that it took
+    pending: Array  # whether the next trial must take this point, rather than choose its own
+    from_dual: Array
+    is_probe: Array
+
+
+class Outcome(NamedTuple):
+    """What a trial saw, for its step s from x to y."""
+
+    serious: Array  # whether x moved to y
+    finite: Array  # whether f and its gradient are finite at y
+    gradient_change: Vector  # grad f(y) - grad f(x)
+    change: Array  # f(y) - f(x), from the gradients where noise hides it in the values
+    decrease: Array  # F(x) - F(y), likewise
+    predicted: Array  # the decrease of F by the aggregate cut
+    curvature: Array  # <grad f(y) - grad f(x), s>
+    error: Array  # the new cut's linearisation error at x; half the curvature on a parabola
+    step_size: Array  # the t that gave s
+    length: Array  # of s, relative to the sizes that the tolerance refers to
+    scaled_length: Array  # of s, in the scales of the variables
+
+
+class Overshoot(NamedTuple):
+    """x and its gradient, less those at the minimum along the last step. Zero if unknown."""
+
+    point: Vector
+    gradient: Vector
+
+
+class Progress(NamedTuple):
+    """What is remembered from one batch of trials to the next, to notice when the search ends."""
+
+    last_value: Array  # F after the last batch
+    marked_value: Array  # F when it last fell visibly
+    marked_length: Array  # the length of the steps when it last halved
+    fell_at: Array  # the calls of f until the former
+    shortened_at: Array  # and until the latter
+    slow_steps: Array  # serious steps since then
+    short_steps: Array  # in a row
+    stretched: Array  # whether the last step was lengthened on purpose
+    travel: Array  # how far x had come when F levelled off
+
+
+class Check(NamedTuple):
+    """The working fields of the convergence check."""
+
+    stage: Array
+    probe_sizes: Vector  # how far a probe moves each entry
+    gradient_changes: Vector  # the largest that the probes have caused in each entry
+    closest: Array  # the least estimated distance to the minimiser so far
+    idle_probes: Array  # since that last halved
+    bracketing_probes: Array  # in a row that went past the minimiser
+    failures: Array  # checks that failed since F last fell
+
+
+class Supervisor(NamedTuple):
+    """What the dual remembers beside the bundle."""
+
+    stored_at: Array  # the calls of f that the bundle has taken in
+    searched_at: Array  # the calls of f when the dual last proposed a step of the search
+    slopes: Array  # G s, for the step that it last proposed; minus infinity if it proposed none
+    spread: Array  # how far the cuts of that step disagree on f, over the sizes of the entries
+    concavity: Array  # the most that a cut has lain above f, over its squared distance
+
+
+class State(NamedTuple):
+    """The whole state of the iteration, as a pytree of fixed shapes.
+
+    Attributes:
+        x: The current point, in the structure and dtypes of x0.
+        value: F at `x`.
+        status: A `Status`, as an integer array.
+        residual: The estimated distance to the minimiser, relative to the size of x.
+        num_steps: Accepted steps.
+        num_evals: Calls of f.
+        num_dual_steps: Frank-Wolfe steps.
+
+    The other fields are private.
+    """
+
+    x: Any  # a Vector while the iteration runs
+    status: Array
+    residual: Array
+    num_steps: Array
+    num_evals: Array
+    num_dual_steps: Array
+
+    # The trial's fields.
+    f: Array  # infinite until the first call
+    psi: Array | None
+    gradient: Vector
+    origin: Vector  # the start
+    first_value: Array  # F there
+    lowest_value: Array  # the lowest F at any x so far
+    rounding: Array  # the error in F at x that the dtype explains
+    noise: Array  # the further error that has been observed
+    overshoot: Overshoot | None
+    roughness: Array  # a running share of the steps along which f was no parabola
+    step_size: Array  # the t = 1 / L for the next step
+    metric: Metric | None
+    proposal: Proposal
+    outcome: Outcome  # of the last trial
+    batch_end: Array  # the value of `num_evals` at which the supervisor is next due
+
+    # No trial of the default method reads these.
+    task: Array
+    bundle: Bundle
+    supervisor: Supervisor
+    progress: Progress
+    check: Check
+    checksum: Array  # of the numbers in psi and in the geometry, to notice a change
+    version: Array
+
+    # Not a field: optax searches a whole optimiser state for the one field with this name.
+    @property
+    def value(self) -> Array:
+        return self.f if self.psi is None else self.f + self.psi
+
+
+def has_started(state: State) -> Array:
+    """Whether f has been called at the start."""
+    return state.first_value != jnp.inf
+
+
+def first_that_holds(*cases: tuple[Array, Array | int], otherwise: Array | int = 0) -> Array:
+    """The code of the first case whose condition is true."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(code, jnp.int32), result)
+    return result
+
+
+def new_supervisor(calls: Array, bundle: Bundle) -> Supervisor:
+    """For a bundle that is up to date after so many calls of f."""
+    zero = jnp.zeros((), bundle.errors.dtype)
+    return Supervisor(
+        stored_at=calls,
+        searched_at=calls - 2,
+        slopes=jnp.full_like(bundle.errors, -jnp.inf),
+        spread=zero,
+        concavity=zero,
+    )
+
+
+def new_progress(calls: Array, value: Array) -> Progress:
+    zero = jnp.zeros_like(value)
+    return Progress(
+        last_value=value,
+        marked_value=value,
+        marked_length=zero + jnp.inf,
+        fell_at=calls,
+        shortened_at=calls,
+        slow_steps=jnp.int32(0),
+        short_steps=jnp.int32(0),
+        stretched=jnp.array(False),
+        travel=zero,
+    )
+
+
+def new_check(x: Vector) -> Check:
+    zeros = tuple(block.real for block in tree.zeros_like(x))
+    count = jnp.int32(0)
+    return Check(
+        stage=jnp.int32(Stage.NONE),
+        probe_sizes=zeros,
+        gradient_changes=zeros,
+        closest=jnp.full((), jnp.inf, zeros[0].dtype),
+        idle_probes=count,
+        bracketing_probes=count,
+        failures=count,
+    )
+
+
+def blank(problem: Problem, x: Vector, bundle: Bundle, metric: Metric | None, t: float) -> State:
+    """A state whose first trial is x, a point of the domain."""
+    zero = jnp.zeros((), problem.layout.dtype)
+    infinity = zero + jnp.inf
+    count = jnp.int32(0)
+    no = jnp.array(False)
+    zeros = tree.zeros_like(x)
+    valid = problem.is_valid() & problem.is_feasible(x)
+    return State(
+        x=x,
+        status=first_that_holds((~valid, Status.INVALID_INPUT)),
+        residual=infinity,
+        num_steps=count,
+        num_evals=count,
+        num_dual_steps=count,
+        f=infinity,
+        psi=None if problem.psi.is_zero else problem.psi.value(x),
+        gradient=zeros,
+        origin=x,
+        first_value=infinity,
+        lowest_value=infinity,
+        rounding=zero,
+        noise=zero,
+        overshoot=Overshoot(zeros, zeros) if problem.corrects_overshoot else None,
+        roughness=zero,
+        step_size=zero + t,
+        metric=metric,
+        proposal=Proposal(
+            point=x,
+            aggregate=zeros,
+            error=zero,
+            gain=None if problem.psi.is_zero else zero,
+            step_size=zero + t,
+            weights=bundle.weights,
+            dual_steps=count,
+            pending=~no,
+            from_dual=no,
+            is_probe=no,
+        ),
+        outcome=Outcome(
+            serious=no,
+            finite=no,
+            gradient_change=zeros,
+            change=zero,
+            decrease=zero,
+            predicted=zero,
+            curvature=zero,
+            error=zero,
+            step_size=zero,
+            length=zero,
+            scaled_length=zero,
+        ),
+        batch_end=count + 1,
+        task=jnp.int32(Task.TRIALS),
+        bundle=bundle,
+        supervisor=new_supervisor(count, bundle),
+        progress=new_progress(count, infinity),
+        check=new_check(x),
+        checksum=problem.checksum(),
+        version=jnp.int32(FORMAT_VERSION),
+    )

@@ -50,6 +50,7 @@ TERMS: dict[str, Callable[[Any, Any], Any]] = {
 class Fit(NamedTuple):
     features: np.ndarray
     targets: np.ndarray
+    offsets: np.ndarray
     tilt: np.ndarray
     is_logistic: np.ndarray
     weight: np.ndarray
@@ -76,7 +77,7 @@ class Outcome(NamedTuple):
 
 
 def objective(x: Array, fit: Fit) -> Array:
-    scores = fit.features @ x.ravel()
+    scores = fit.features @ x.ravel() + fit.offsets
     logistic = jnp.logaddexp(0, scores) - fit.targets * scores
     losses = jnp.where(fit.is_logistic, logistic, (scores - fit.targets) ** 2 / 2)
     return jnp.mean(losses) + fit.tilt @ x.ravel()
@@ -137,6 +138,9 @@ def run(term: str, dtype: str, seed: int) -> Outcome:
 
     # Labels and targets that the answer explains well, so that the tilt stays slight.
     scores = features @ best
+    # Scores far from zero would leave a logistic loss no curvature, and so no answer to find.
+    offsets = rounded(features @ truth - scores) * (is_logistic and np.abs(scores).max() > 10)
+    scores += offsets
     if is_logistic:
         means = scipy.special.expit(scores)
         targets = 1.0 * (rng.random(ROWS) < means)
@@ -145,7 +149,9 @@ def run(term: str, dtype: str, seed: int) -> Outcome:
         targets = rounded(scores + noise - features @ (plain - truth))
     tilt = -features.T @ (means - targets) / ROWS - subgradient
     x0 = best * (1 + 10 ** rng.uniform(-4, -1) * rng.normal(size=SIZE)) * is_warm
-    fit = Fit(features, targets, tilt, np.array(is_logistic), weight, length, x0.reshape(SHAPE))
+    fit = Fit(
+        features, targets, offsets, tilt, np.array(is_logistic), weight, length, x0.reshape(SHAPE)
+    )
     with jax.enable_x64(dtype == "float64"):
         x, status, residual, calls = jax.device_get(_solve(term, fit))
 

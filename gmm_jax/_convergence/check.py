@@ -67,6 +67,9 @@ def _read(problem: Problem, state: State) -> _Reading:
     improved = probed & jnp.where(from_dual, progress.fell_just_now(state), moved)
     too_far = (stage == Stage.SMOOTH) & (wall | ~last.finite)
     sharp = last.error + noise < _NONSMOOTH_SHAPE * last.curvature
+    if problem.pairs and problem.tol is None:
+        # The dual ends a search whose gains are slight but visible. At a smooth point they count.
+        improved |= probed & ~sharp & ~last.serious & progress.fell_just_now(state)
     # The paper's method never moves x to a probe, however much lower F is there.
     missed = (stage == Stage.SMOOTH) & last.finite & ~last.serious & (last.decrease > noise)
     usable = probed & ~improved & ~too_far & ~missed

@@ -25,8 +25,9 @@ _FAST = 3
 _FAST_RUN = 500
 # At a nonsmooth point, F has only fallen if it has by this many short steps' worth.
 _SLIGHT_FALL = 100.0
-# Noise above this fraction of the whole fall in F comes from a large constant in f.
-_COARSE_NOISE = 1e-4
+# Of the whole fall in F. A smaller gain means that F has levelled off, and a larger noise comes
+# from a large constant in f.
+_NEGLIGIBLE = 1e-4
 # x is suspected of diverging if it has gone this much further from x0 for no gain.
 DRIFT = 0.1
 # It has run away once it is this many times its start, or 1.
@@ -71,7 +72,7 @@ def _noted(problem: Problem, state: State) -> tuple[Progress, Array]:
     fell = state.value < old.marked_value - noise - _SLIGHT_FALL * _least_gain(problem, state)
 
     # Under a large constant in f the values show nothing, and long steps count too.
-    hidden = noise > _COARSE_NOISE * (state.first_value - state.value)
+    hidden = noise > _NEGLIGIBLE * (state.first_value - state.value)
     long = searching & last.serious & (last.length > tolerances.probe(problem))
     if state.psi is not None:  # around zero, a step made of rounding errors is long too
         long &= last.decrease > _SLIGHT_FALL * problem.layout.eps * jnp.abs(state.psi)
@@ -127,7 +128,7 @@ def _drift(problem: Problem, state: State) -> _Drift:
     sizes = tree.measure({}, {"travel": moved, "x": state.x, "origin": state.origin})
     fall = state.first_value - state.value
     gain = state.progress.last_value - state.value
-    level = gain <= eps**0.5 * fall
+    level = gain <= max(eps**0.5, _NEGLIGIBLE) * fall
     cleared = (state.check.stage == Stage.RAY) & ~state.outcome.serious
     travel = jnp.where(level & ~cleared, state.progress.travel, sizes["travel"])
     # If F has never fallen, x has only moved by rounding errors.

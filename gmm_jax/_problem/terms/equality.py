@@ -52,11 +52,16 @@ class LinearEquality(Term):
         return unravel(polyhedron.project(self._set, flat, self._flat(h)[0]))
 
     def along_equations(self, x: Vector, g: Vector) -> Vector:
-        """The residual of a least-squares fit of the rows to g, in the entries that are free."""
+        """The residual of a least-squares fit of the rows to g, in the entries that are free.
+
+        They weigh by their size. Otherwise the steep slope of a small entry would swamp the rest.
+        """
         point, _ = self._flat(x)
         slope, unravel = self._flat(g)
         on_bound = (point <= self.lower) | (point >= self.upper)
-        weights = jnp.where(on_bound, jnp.finfo(slope.dtype).eps ** 0.5, 1)
+        sizes = jnp.where(on_bound, 0, jnp.abs(point))
+        largest = jnp.max(sizes)
+        weights = jnp.where(largest > 0, sizes / largest, 0) + jnp.finfo(slope.dtype).eps ** 0.5
         rows = self.A / jnp.linalg.norm(self.A, axis=1, keepdims=True)
         weighted = rows * weights
         fitted = linalg.solve_dense(matmul(weighted, rows.T), matmul(weighted, slope)[:, None])

@@ -204,19 +204,22 @@ def _matrix_completion(weight: float = 0.5) -> Problem:
     return Problem(f, np.zeros(matrix.shape), (matrix, seen), prox, jaxopt_prox=("nuclear", weight))
 
 
-def _deblurring(side: int = 64) -> Problem:
-    """Non-negative least squares under a 5 by 5 box blur: a cheap oracle with a prox."""
+def box_blur(image: Array) -> Array:
+    """The mean of each 5 by 5 patch, with zeros beyond the edges."""
+    height, width = image.shape
+    padded = jnp.pad(image, 2)
+    rows = sum(padded[i : i + height] for i in range(5))
+    return sum(rows[:, j : j + width] for j in range(5)) / 25
+
+
+def _deblurring() -> Problem:
+    """Non-negative least squares under a blur: a cheap oracle with a prox."""
     image = datasets.load_sample_image("flower.jpg")[85:341:4, 190:446:4, 0] / 255
 
-    def blur(x: Array) -> Array:
-        padded = jnp.pad(x, 2)
-        rows = sum(padded[i : i + side] for i in range(5))
-        return sum(rows[:, j : j + side] for j in range(5)) / 25
-
     def f(x: Array, seen: Array) -> Array:
-        return jnp.sum((blur(x) - seen) ** 2) / 2 + 1e-3 / 2 * jnp.sum(x**2)
+        return jnp.sum((box_blur(x) - seen) ** 2) / 2 + 1e-3 / 2 * jnp.sum(x**2)
 
-    seen = np.asarray(blur(image)) + 0.01 * np.random.default_rng(6).normal(size=image.shape)
+    seen = np.asarray(box_blur(image)) + 0.01 * np.random.default_rng(6).normal(size=image.shape)
     return with_bounds(Problem(f, np.zeros(image.shape), (seen,)), 0.0, np.inf)
 
 

@@ -6,7 +6,9 @@ from importlib.metadata import version
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
+# The convergence check decides at the level of rounding, so CI also runs it as users compile it.
+if not os.environ.get("GMM_JAX_TEST_DEFAULT_XLA"):
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
 os.environ["MPLBACKEND"] = "Agg"
 # Beside other test processes, the threads of BLAS only wait for each other.
 os.environ["OMP_NUM_THREADS"] = "1"

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._model import quasi_newton, tolerances
+from gmm_jax._default import plain_step
+from gmm_jax._model import coordinates, quasi_newton, tolerances
 from gmm_jax._model.states import (
     Outcome,
     Proposal,
@@ -65,12 +66,17 @@ def measure(
     s = tree.subtract(proposal.point, state.x)
     gradient_change = tree.subtract(reduced, state.gradient)
     sizes = tolerances.sizes_for_steps(problem, state)
-    pair_s = s
+    chart = coordinates.of(problem)
+    step_in_u = chart.step(state.x, proposal.point)
+    sizes_in_u = chart.sizes(sizes)
     base_gradient = proposal.aggregate
+    pair_s = step_in_u
     if state.overshoot is not None:
         pair_s = tree.add(s, state.overshoot.point)
         base_gradient = tree.subtract(base_gradient, state.overshoot.gradient)
-    y = tree.subtract(reduced, base_gradient)
+    y = chart.gradient_change(state.x, proposal.point, base_gradient, reduced)
+    if (bent := plain_step.curvature_of_psi(problem, state, proposal.point)) is not None:
+        y = tree.add(y, bent)
     free_y = y if problem.is_free else tree.each(lambda s, y: jnp.where(s == 0, 0, y), s, y)
 
     metric = state.metric
@@ -88,18 +94,16 @@ def measure(
             "pair_curvature": (y, pair_s),
             "pair_energy": (pair_s, weighed(pair_s)),
             "stiffness": (free_y, shaped_y),
-            "energy": (s, weighed(s)),
-            "size_energy": (sizes, weighed(sizes)),
+            "energy": (step_in_u, weighed(step_in_u)),
+            "size_energy": (sizes_in_u, weighed(sizes_in_u)),
             "sensitivity": (tree.absolute(problem.unheld(gradient)), tree.absolute(proposal.point)),
         },
         largest={
-            "step": _relative(s, state.x, sizes) if problem.is_positive else s,
-            "size": tree.ones_like(s) if problem.is_positive else sizes,
+            "step": s,
+            "size": sizes,
             "scaled_step": s if metric is None else tree.divide(s, metric.scales),
         },
     )
-    slope = sums["slope"]
-    curvature = sums["curvature"]
     # The second norm does not depend on the units of the entries.
     length = jnp.fmax(sums["step"] / sums["size"], jnp.sqrt(sums["energy"] / sums["size_energy"]))
     length = jnp.where(sums["step"] > 0, length, 0)
@@ -108,6 +112,15 @@ def measure(
     f = f.astype(state.f.dtype)
     psi = None if state.psi is None else problem.psi.value(proposal.point)
     psi_change = _psi_change(state, proposal, psi, sums["aggregate_slope"])
+    slope = sums["slope"]
+    aggregate_slope = sums["aggregate_slope"]
+    curvature = sums["curvature"]
+    if problem.in_roots:  # a plain step is a line in u, so it is judged along that line
+        plain = ~proposal.from_dual & ~proposal.is_probe
+        at_start, at_end = chart.bend(state.x, proposal.point, state.gradient, reduced)
+        slope -= jnp.where(plain, at_start, 0)
+        aggregate_slope -= jnp.where(plain, at_start, 0)
+        curvature += jnp.where(plain, at_start + at_end, 0)
     height = jnp.abs(f) if psi is None else jnp.abs(f) + jnp.abs(psi)
     value = f if psi is None else f + psi
 
@@ -135,7 +148,7 @@ def measure(
         gradient_change=gradient_change,
         change=change,
         decrease=-change - psi_change,
-        predicted=proposal.error - sums["aggregate_slope"] - psi_change,
+        predicted=proposal.error - aggregate_slope - psi_change,
         curvature=curvature,
         error=slope + curvature - change,
         step_size=proposal.step_size,
@@ -158,11 +171,6 @@ def measure(
         stiffness=sums["stiffness"],
         energy=sums["pair_energy"],
     )
-
-
-def _relative(s: Vector, x: Vector, sizes: Vector) -> Vector:
-    """In a positive geometry each entry counts relative to itself, unless it is falling to zero."""
-    return tree.each(lambda s, x, size: s / jnp.where(s > -x / 2, x, size), s, x, sizes)
 
 
 def _psi_change(state: State, proposal: Proposal, psi: Array | None, slope: Array) -> Array:

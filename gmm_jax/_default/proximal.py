@@ -1,4 +1,4 @@
-"""The step with a prox in the learned metric: exact at O(m^2 n), or on one face at O(mn)."""
+"""The exact step with a prox in the learned metric, at O(m^2 n)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,14 +14,11 @@ from gmm_jax._model.steps import Step, Stepper
 from gmm_jax._numerics import control, linalg, reduce, tree
 from gmm_jax._numerics.tree import Rows, Vector
 from gmm_jax._problem.problem import Problem
-from gmm_jax._problem.terms import Separable
 
 # Newton's method stops once its residual is this fraction of the step, in squares.
-_NEWTON_ACCURACY = 0.05
+_NEWTON_ACCURACY = 0.01
 # Newton steps for one prox. One is the rule, and the point is usable after any number.
-_MAX_NEWTON_STEPS = 7
-# The fraction of t for a step that only serves to show which entries are held.
-_SHORT = 0.01
+_MAX_NEWTON_STEPS = 15
 
 
 def stepper(problem: Problem, metric: Metric, x: Vector, t: Array) -> Stepper:
@@ -35,30 +32,6 @@ def stepper(problem: Problem, metric: Metric, x: Vector, t: Array) -> Stepper:
     h = tree.scale(metric.scaling, metric.diagonal)
     steps = pairs.projected_steps()
     return Proximal(problem, steps, pairs.changes, pairs.weights, h, x, t)
-
-
-def on_face(problem: Problem, metric: Metric, x: Vector, g: Vector, t: Array) -> tuple[Step, Array]:
-    """For L1 and bounds: the quasi-Newton step in the entries that can move, kept on their face.
-
-    Cutting a long step off at zero and at the bounds can spoil its descent. t is then halved, so
-    it is returned too.
-    """
-
-    def least_slope(term: Separable, x: Vector, g: Vector) -> Vector:
-        return (term.least_slope(x[0], g[0]),)
-
-    slope = problem.unheld(problem.psi.map(least_slope, x, g))
-    direction = apply_inverse(problem, metric, slope)
-
-    def attempt(t: Array) -> tuple[Vector, Array, Array]:
-        def cut_off(term: Separable, x: Vector, slope: Vector, direction: Vector) -> Vector:
-            return (term.within_face(x[0], slope[0], x[0] - t * direction[0]),)
-
-        y = problem.keep(x, problem.psi.map(cut_off, x, slope, direction))
-        return y, tree.inner(slope, tree.subtract(x, y)), t
-
-    y, gain, t = control.while_loop(lambda c: c[1] < 0, lambda c: attempt(c[2] / 2), attempt(t))
-    return Step(y, gain, ()), t
 
 
 class _Point(NamedTuple):
@@ -130,37 +103,10 @@ class Proximal:
         last = tree.gram(tree.per_row(jnp.divide, held, self.h), steps)
         return through, jnp.block([[corner, side], [side.T, last]])
 
-    def _plain_start(self, g: Vector) -> tuple[_Point, Step]:
-        none = jnp.zeros_like(self.weights)
-        zeros = tree.each(jnp.zeros_like, g)
-        first = self._at(g, none, none, zeros, zeros)
-        return first, first.step
-
-    def _short_start(self, g: Vector) -> tuple[_Point, Step]:
-        """The root for the slope of F that a short diagonal step shows, and that step."""
-        h = tree.scale(_SHORT * self.t, self.h)
-        v = tree.subtract(self.x, tree.multiply(h, g))
-        y = self.problem.prox(self.x, v, h)
-        back = tree.subtract(self.x, y)
-        z = tree.divide(back, h)
-        steps = self.steps
-        changes = self.changes
-        weights = self.weights
-        a = tree.project(steps, z)
-        pushed = tree.combine(a, changes)
-        b = weights * a - tree.project(changes, tree.multiply(self.h, tree.subtract(z, pushed)))
-        short = Step(y, tree.inner(z, back), v)
-        return self._at(g, a, b, pushed, tree.combine(b, steps)), short
-
     def step(self, g: Vector) -> Step:
-        # A full diagonal step would run most entries of a positive x into their floor.
-        positive = self.problem.is_positive
-
         def unsolved(newton: _Newton) -> Array:
             best = newton.best
-            accuracy = jnp.where(
-                positive | (newton.trips > 0), _NEWTON_ACCURACY * best.gain / self.t, 0
-            )
+            accuracy = jnp.where(newton.trips > 0, _NEWTON_ACCURACY * best.gain / self.t, 0)
             return (best.error > accuracy) & (newton.trips < _MAX_NEWTON_STEPS)
 
         def iterate(newton: _Newton) -> _Newton:
@@ -177,9 +123,10 @@ class Proximal:
                 trips=newton.trips + 1,
             )
 
-        first, safe = self._short_start(g) if positive else self._plain_start(g)
-        step = tree.select(first.gain > 0, first.step, safe)
-        start = _Newton(first, step, jnp.ones_like(self.t), jnp.int32(0))
+        none = jnp.zeros_like(self.weights)
+        zeros = tree.each(jnp.zeros_like, g)
+        first = self._at(g, none, none, zeros, zeros)
+        start = _Newton(first, first.step, jnp.ones_like(self.t), jnp.int32(0))
         return control.while_loop(unsolved, iterate, start).step
 
     def hessian(self, step: Step, gradients: Rows) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from gmm_jax._convergence import check, probes, progress
 from gmm_jax._default import cuts, dual, proximal, scales, trial
 from gmm_jax._default.trial import metric_of
-from gmm_jax._model import bundle, quasi_newton, steps, tolerances
+from gmm_jax._model import bundle, coordinates, quasi_newton, steps, tolerances
 from gmm_jax._model.frank_wolfe import average
 from gmm_jax._model.quasi_newton import CompactPairs, ExplicitPairs, Metric, in_range
 from gmm_jax._model.states import Proposal, Stage, State, Task, blank, first_that_holds
@@ -48,6 +48,7 @@ def start(problem: Problem, x0: Vector) -> State:
         boost=zero + 2,
         scales=ones,
         radius=zero + (_FIRST_POSITIVE_RADIUS if problem.is_positive else _FIRST_RADIUS),
+        in_roots=jnp.array(problem.in_roots),
     )
     with_norms = problem.method.replacement == "max_norm"
     empty = bundle.empty(problem.cuts, x, with_norms=with_norms, with_distances=True)
@@ -101,12 +102,22 @@ def _choose_metric(problem: Problem, state: State) -> State:
         scaling=jnp.where(steepest > 0, in_range(metric.radius / steepest), 1),
         scales=tree.each(lambda size, x: jnp.maximum(size, jnp.abs(x)), sizes, state.x),
     )
+    metric = _with_diagonal_in_u(problem, state, metric)
     return state._replace(metric=metric, task=_task_of_search(problem, state))
 
 
+def _metric_in_x(problem: Problem, state: State) -> Metric:
+    return coordinates.of(problem).metric_in_x(state.x, metric_of(state))
+
+
+def _with_diagonal_in_u(problem: Problem, state: State, metric: Metric) -> Metric:
+    """`metric`, whose diagonal alone has been chosen in x."""
+    return metric._replace(diagonal=coordinates.of(problem).metric_in_u(state.x, metric).diagonal)
+
+
 def _probed_diagonal(problem: Problem, state: State) -> tuple[Vector, Vector]:
-    """h as far as it is a diagonal, and the one that the probes suggest."""
-    metric = metric_of(state)
+    """h in x as far as it is a diagonal, and the one that the probes suggest."""
+    metric = _metric_in_x(problem, state)
     shape = tree.ones_like(state.x) if metric.diagonal is None else metric.diagonal
     learned = tree.scale(metric.scaling, shape)
     return learned, problem.psi.restrict(probes.suggested_steps(state, learned))
@@ -130,10 +141,8 @@ def _run_check(problem: Problem, state: State) -> State:
         mended = tree.select(result.improved, tree.each(jnp.maximum, learned, probed), probed)
         # Half way, in ratio, to the step that has just paid.
         scaling = jnp.where(collapsed, jnp.sqrt(last_step_size), 1)
-        metric = metric._replace(
-            diagonal=tree.select(resumes, mended, metric.diagonal),
-            scaling=jnp.where(resumes, scaling, metric.scaling),
-        )
+        new = _with_diagonal_in_u(problem, state, metric._replace(diagonal=mended, scaling=scaling))
+        metric = tree.select(resumes, new, metric)
     # Only cuts from near x may vouch for it, and concavity seen from afar says nothing of those.
     begins = (before != Stage.SMOOTH) & (state.check.stage == Stage.SMOOTH)
     assert state.bundle.distances is not None
@@ -181,7 +190,7 @@ def _adapt_to_last_step(problem: Problem, state: State) -> State:
 def _propose_from_dual(problem: Problem, state: State) -> State:
     """The step (8) from all the cuts: in the learned metric, or for a probe in the probes' own."""
     state = cuts.take_in(problem, _adapt_to_last_step(problem, state))
-    metric = metric_of(state)
+    metric = _metric_in_x(problem, state)
     probing = state.check.stage == Stage.NONSMOOTH
     t = jnp.where(probing, state.proposal.step_size, state.step_size)
     _, probed = _probed_diagonal(problem, state)

@@ -12,7 +12,7 @@ trial whose point was chosen elsewhere. The supervisor reads `state.outcome` aft
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._default import proximal
+from gmm_jax._default import plain_step
 from gmm_jax._default.measurement import Measured, measure
 from gmm_jax._model import quasi_newton, steps, tolerances
 from gmm_jax._model.quasi_newton import Metric, in_range
@@ -71,11 +71,7 @@ def propose(problem: Problem, state: State) -> Proposal:
     metric = metric_of(state)
     if metric.pairs is None:  # every step then comes from the dual
         return state.proposal
-    t = state.step_size
-    if problem.is_free or problem.exact_prox:
-        step = proximal.stepper(problem, metric, state.x, t).step(state.gradient)
-    else:
-        step, t = proximal.on_face(problem, metric, state.x, state.gradient, t)
+    step, t = plain_step.propose(problem, state, metric)
     step, fraction = steps.within(problem, state.x, step, metric.scales, metric.radius)
     plain = state.proposal._replace(
         point=step.point,
@@ -162,7 +158,8 @@ def _next_metric(
 
     s = normalised(seen.s)
     free_y = normalised(seen.free_y)
-    pairs = old.pairs.add(s, normalised(seen.y) if problem.exact_prox else free_y, learns)
+    is_exact = plain_step.is_exact(problem, state)
+    pairs = old.pairs.add(s, tree.select(is_exact, normalised(seen.y), free_y), learns)
 
     # The usual scaling, <s, y> / <y, D y>, is far too small for the directions that no pair has
     # seen. The boost raises it until full steps overshoot a little.

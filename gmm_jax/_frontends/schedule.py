@@ -137,6 +137,8 @@ def restart(problem: Problem, state: State, x: Vector) -> State:
     fresh = method_of(problem).start(problem, x)
     usable = jnp.isfinite(state.f) & ~is_nonsmooth(state)
     usable &= (state.status != Status.UNBOUNDED) & (state.status != Status.DIVERGED)
+    if state.metric is not None:
+        usable &= state.metric.in_roots == problem.in_roots
     return fresh._replace(metric=tree.select(usable, state.metric, fresh.metric))
 
 

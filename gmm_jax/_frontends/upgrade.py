@@ -1,7 +1,7 @@
 """One solver state of format 1 or 2, as nested dicts, in today's format.
 
 Both keep the point, the value, the counts, the status, the metric and the cuts. The convergence
-check starts afresh.
+check starts afresh. Both learned the metric in x, also in a positive geometry.
 
 Format 1 has the pairs as plain steps S and changes Y, and a bundle without distances. Format 2 has
 today's bundle, and the rows of T in the place of S, so that R is the identity.
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._model import quasi_newton, states
+from gmm_jax._model import coordinates, quasi_newton, states
 from gmm_jax._model.bundle import Bundle
 from gmm_jax._model.quasi_newton import CompactPairs, ExplicitPairs, Metric
 from gmm_jax._model.states import State
@@ -83,9 +83,9 @@ def _metric_of_format_1(old: Stored, x: Vector, like: Metric) -> Metric:
     )
 
 
-def _pairs_of_format_2(old: Stored, dense: bool) -> CompactPairs | ExplicitPairs:
+def _pairs_of_format_2(old: Stored, explicit: bool) -> CompactPairs | ExplicitPairs:
     weights = old["weights"]
-    if dense:
+    if explicit:
         return ExplicitPairs(**old)
     return CompactPairs(**old, inverse=jnp.eye(weights.size, dtype=weights.dtype))
 
@@ -99,6 +99,7 @@ def _metric_of_format_2(old: Stored, like: Metric) -> Metric:
         boost=old["boost"],
         scales=old["sizes"],
         radius=old["reach"],
+        in_roots=like.in_roots,
     )
 
 
@@ -116,6 +117,8 @@ def _rebuilt(
     value = old["f"] + (0 if psi is None else psi)
     # With no pairs the trial cannot choose a point, so it repeats x, and the dual then takes over.
     pending = ~started | (metric is not None and metric.pairs is None)
+    if metric is not None and metric.diagonal is not None and all(map(jnp.isrealobj, x)):
+        metric = tree.select(metric.in_roots, coordinates.into_roots(x, metric), metric)
     return like._replace(
         status=old["status"],
         residual=old["residual"],

@@ -150,6 +150,7 @@ class Metric(NamedTuple):
     boost: Array  # how far the scaling exceeds the usual fit to the newest pair
     scales: Vector  # of the variables: the largest size that each has had
     radius: Array  # no step moves an entry by more than this many times its scale
+    in_roots: Array  # whether H acts on sqrt(x); the scales and the radius are always those of x
 
 
 def in_range(positive: Array) -> Array:

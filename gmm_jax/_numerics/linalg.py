@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._numerics import control, reduce, tree
-from gmm_jax._numerics.reduce import entry
+from gmm_jax._numerics import control, tree
 from gmm_jax._numerics.tree import Vector
 
 LinearMap = Callable[[Vector], Vector]
@@ -37,29 +36,6 @@ def solve_dense(matrix: Array, right: Array) -> Array:
 
     # CUDA factors a batch in one call only if the matrices are square.
     return lax.platform_dependent(matrix, right, cpu=together, default=jnp.linalg.solve)
-
-
-def solve_masked(matrix: Array, right: Array, mask: Array) -> Array:
-    """Solve `matrix @ a = right` for the unknowns in `mask`, with the others held at zero.
-
-    `right` is a matrix of columns. Gauss-Jordan elimination runs in index order with no pivoting,
-    which is sound for definite and quasi-definite matrices. It skips the unknowns that are held.
-    """
-    size = mask.size
-    index = jnp.arange(size, dtype=jnp.int32)
-
-    def following(k: Array | int) -> Array:
-        return reduce.argmax(jnp.pad(mask & (index > k), (0, 1), constant_values=True))
-
-    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, table = carry
-        row = entry(table, k) / entry(entry(table, k), k)
-        reduced = table - entry(table, k, 1)[:, None] * row[None]
-        return following(k), jnp.where((index == k)[:, None], row[None], reduced)
-
-    start = (following(-1), jnp.concatenate([matrix, right], axis=1))
-    _, table = control.while_loop(lambda carry: carry[0] < size, eliminate, start)
-    return jnp.where(mask[:, None], table[:, size:], 0)
 
 
 def _conjugate_gradients(matrix: LinearMap, right: Vector, fall: float) -> Vector:

@@ -44,6 +44,16 @@ class Composite:
     def prox(self, v: Vector, h: Vector) -> Vector:
         return self.map(lambda term, v, h: term.prox(v, h), v, h)
 
+    def smooth_slope(self, x: Vector) -> Vector:
+        return self.map(lambda term, x: term.smooth_slope(x), x)
+
+    def slope_change(self, x: Vector, y: Vector) -> Vector | None:
+        """The change in `smooth_slope` that is due to curvature, or None if there is none."""
+        if not any(term.is_curved for term, _ in self.parts):
+            return None
+        change = tree.subtract(self.smooth_slope(y), self.smooth_slope(x))
+        return tree.each(lambda c, x, y: jnp.where((x != 0) & (y != 0), c, 0), change, x, y)
+
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         return tree.total(
             term.conjugate(tuple(z[i] for i in blocks), tuple(x[i] for i in blocks), budget)
@@ -63,8 +73,7 @@ class Composite:
 
     @property
     def has_faces(self) -> bool:
-        """Whether psi is piecewise linear in each real entry: L1 and bounds."""
-        return all(isinstance(term, Separable) and term.l2 is None for term, _ in self.parts)
+        return all(term.has_faces for term, _ in self.parts)
 
     def inward(self, x: Vector, inside: float) -> Vector:
         """1 for each entry on a lower bound, -1 on an upper bound, and `inside` elsewhere."""

@@ -177,6 +177,11 @@ def _smallest(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny) ** 0.45
 
 
+def floor_for_step(x: Vector) -> Vector:
+    """The least value of each entry after one step from a positive x."""
+    return tuple(jnp.maximum(_KEPT_FRACTION * block, _smallest(block)) for block in x)
+
+
 class Positive(Geometry):
     """A sum of one function of each entry, on the positive orthant."""
 
@@ -200,7 +205,7 @@ class Positive(Geometry):
     def step(self, psi: Composite, x: Vector, g: Vector, t: Array) -> Vector:
         def step_of(term: Term, x: Vector, g: Vector) -> Vector:
             if isinstance(term, Simplex):
-                y = _normalise(term, self._on_simplex(term, x, tree.scale(t, g)))
+                y = term.normalised(self._on_simplex(term, x, tree.scale(t, g)))
                 return tuple(jnp.maximum(block, _smallest(block)) for block in y)
             assert isinstance(term, Separable)
             moved = self._on_orthant(x[0], t * (g[0] if term.l1 is None else g[0] + term.l1))
@@ -217,8 +222,7 @@ class Positive(Geometry):
             y = term.prox(v, h)[0]
             return term.project((jnp.where(y < floor[0], floor[0], y),))
 
-        floor = tuple(jnp.maximum(_KEPT_FRACTION * b, _smallest(b)) for b in lax.stop_gradient(x))
-        return psi.map(prox_of, floor, v, h)
+        return psi.map(prox_of, floor_for_step(lax.stop_gradient(x)), v, h)
 
     def enter(self, psi: Composite, x: Vector) -> Vector:
         def enter_of(term: Term, x: Vector) -> Vector:
@@ -226,7 +230,7 @@ class Positive(Geometry):
             inside = jnp.where(largest > 0, _INTERIOR_START * largest, 1)
             x = tuple(jnp.where(b <= 0, inside, jnp.maximum(b, _smallest(b))) for b in x)
             if isinstance(term, Simplex):
-                return tree.select(term.contains(x), x, _normalise(term, x))
+                return tree.select(term.contains(x), x, term.normalised(x))
             return term.project(x)
 
         return psi.map(enter_of, x)
@@ -234,11 +238,6 @@ class Positive(Geometry):
     def is_valid(self, psi: Composite) -> Array:
         uppers = [getattr(term, "upper", None) for term, _ in psi.parts]
         return tree.all_true(upper > 0 for upper in uppers if upper is not None)
-
-
-def _normalise(term: Simplex, y: Vector) -> Vector:
-    sums = terms.group_sum(y, term.axis)
-    return tree.each(lambda a, s, total: a / s * total, y, sums, term.totals(y))
 
 
 def _group_min(x: Vector, axis: terms.Axis) -> Vector:

@@ -1,6 +1,7 @@
 """The options of the iteration, their limits and their defaults."""
 
 import dataclasses
+import enum
 import math
 import numbers
 from typing import Literal, NamedTuple
@@ -21,10 +22,17 @@ _FREE_WORK = 2**14
 _WORK_PER_ENTRY = 8
 # Pairs beyond this many save so few calls that they must be four times cheaper again.
 _USUAL_PAIRS = 128
-# The exact step with a prox costs the square of the pairs, so it has at most so many.
+# A prox has at most this many. Its exact step costs their square, and pairs from earlier faces
+# mislead the step on a face.
 _PROX_PAIRS = 32
-# f is expensive at this many multiplications an entry of x.
-_EXPENSIVE = 50
+# The exact step halves the calls of an f that is worth this many multiplications, and this many
+# more for each entry of x, in about the time of the calls that it saves.
+_EXACT_STEP = 40_000
+_EXACT_STEP_PER_ENTRY = 300
+# An f that is not known is taken to cost this much an entry. Beyond this size, one that costs less
+# never repays the exact step.
+_USUAL_COST = 50
+_MODEST_SIZE = 2048
 
 
 def check_count(name: str, value: object, lowest: int, highest: int, when: str = "") -> None:
@@ -116,29 +124,42 @@ class Memory(NamedTuple):
     pairs: int
 
 
-def is_expensive(size: int, cost: float | None) -> bool:
-    """Whether f takes long enough, beside a pass over x, to be worth the exact step with a prox.
+class ProxStep(enum.Enum):
+    """The step for a psi that has faces."""
 
-    `cost` is the multiplications in one value of f, or None if f is not known.
+    EXACT = enum.auto()
+    ON_FACE = enum.auto()
+    ON_FACE_AT_FIRST = enum.auto()  # and exact while too many of those were null steps
+
+
+def default_prox_step(size: int, cost: float | None) -> ProxStep:
+    """`cost` is the multiplications in one value of f, or None if f is not known."""
+    if cost is None:
+        return ProxStep.EXACT if size <= _MODEST_SIZE else ProxStep.ON_FACE
+    if cost >= _EXACT_STEP + _EXACT_STEP_PER_ENTRY * size:
+        return ProxStep.EXACT
+    affordable = size <= _MODEST_SIZE or cost >= _USUAL_COST * size
+    return ProxStep.ON_FACE_AT_FIRST if affordable else ProxStep.ON_FACE
+
+
+def default_memory(
+    size: int, itemsize: int, cost: float | None, *, has_prox: bool, has_diagonal: bool
+) -> Memory:
+    """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes.
+
+    A term that gives many entries one step size leaves no diagonal to learn their units.
     """
-    if size <= FEW:
-        return True
-    return size <= 2048 if cost is None else cost >= _EXPENSIVE * size
-
-
-def default_memory(size: int, itemsize: int, cost: float | None, *, has_prox: bool) -> Memory:
-    """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes."""
     # Rounded, so that a few more rows of data need no new program.
     cost = cost and 4.0 ** round(math.log(cost, 4))
     # A vertex of a nonsmooth f takes n + 1 cuts, which is cheap only for small n.
     vertex = size + 2 + min(size, 12)
     cuts = vertex if size <= 128 else 32 if size <= 1024 else 8 if size < LARGE else 3
 
-    paid_for = _EXPENSIVE * min(size, 2048) if cost is None else cost / _WORK_PER_ENTRY
+    paid_for = _USUAL_COST * min(size, _MODEST_SIZE) if cost is None else cost / _WORK_PER_ENTRY
     pairs = (_FREE_WORK + paid_for) / size
     pairs = max(min(pairs, _USUAL_PAIRS), pairs / 4)
     pairs = min(pairs, max(2 * size, 16), _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
-    if has_prox and is_expensive(size, cost):
+    if has_prox and (has_diagonal or size > FEW):
         affordable = _PROX_PAIRS if cost is None else math.sqrt(cost / size)
         pairs = min(pairs, _PROX_PAIRS, max(affordable, _PROX_PAIRS / 2))
     least = 7 if size >= 4 * LARGE else 12

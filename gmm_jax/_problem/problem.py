@@ -14,7 +14,15 @@ from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import is_numeric
 from gmm_jax._problem.layout import Layout
-from gmm_jax._problem.method import FEW, LARGE, Memory, Method, default_memory, is_expensive
+from gmm_jax._problem.method import (
+    FEW,
+    LARGE,
+    Memory,
+    Method,
+    ProxStep,
+    default_memory,
+    default_prox_step,
+)
 from gmm_jax._problem.terms.base import FEASIBLE
 
 
@@ -26,7 +34,7 @@ class Problem:
     method: Method
     cuts: int
     pairs: int
-    exact_prox: bool  # whether every step solves its prox in the learned metric
+    prox_step: ProxStep
     tol: Array | None
     target: Array | None
     noise: Array | None  # an error in values of f that is known beforehand
@@ -43,6 +51,11 @@ class Problem:
     @property
     def is_positive(self) -> bool:
         return isinstance(self.geometry, geometries.Positive)
+
+    @property
+    def in_roots(self) -> bool:
+        """Whether the metric is learned in `sqrt(x)`."""
+        return self.is_positive and self.pairs > 0
 
     @property
     def is_free(self) -> bool:
@@ -154,7 +167,7 @@ def build(
     target: Any = None,
     *,
     memory: Memory | None = None,
-    exact_prox: bool | None = None,
+    prox_step: ProxStep | None = None,
     fixed: Any = None,
     noise: Any = None,
     in_user_loop: bool = False,
@@ -168,10 +181,17 @@ def build(
     if method.pairs and not bound.has_known_domain:
         raise ValueError("geometry.custom takes no learned metric: leave `pairs` at None or 0.")
     has_prox = not psi.is_zero or isinstance(bound, geometries.Positive)
-    real = not any(map(jnp.iscomplexobj, layout.variables))
-    has_faces = psi.has_faces and real and not isinstance(bound, geometries.Positive)
-    default = memory or default_memory(layout.size, layout.dtype.itemsize, None, has_prox=has_prox)
-    exact_prox = is_expensive(layout.size, None) if exact_prox is None else exact_prox
+    default = memory or default_memory(
+        layout.size,
+        layout.dtype.itemsize,
+        None,
+        has_prox=has_prox,
+        has_diagonal=psi.has_elementwise_steps,
+    )
+    if isinstance(bound, geometries.Positive):
+        prox_step = ProxStep.ON_FACE
+    elif psi.is_zero or not psi.has_faces or any(map(jnp.iscomplexobj, layout.variables)):
+        prox_step = ProxStep.EXACT
     return Problem(
         layout=layout,
         psi=psi,
@@ -179,7 +199,7 @@ def build(
         method=method,
         cuts=method.cuts or default.cuts,
         pairs=default.pairs * bound.has_known_domain if method.pairs is None else method.pairs,
-        exact_prox=exact_prox or not has_faces,
+        prox_step=prox_step or default_prox_step(layout.size, None),
         tol=None if tol is None else jnp.asarray(tol, layout.dtype),
         target=None if target is None else jnp.asarray(target, layout.dtype),
         noise=noise,

@@ -14,7 +14,7 @@ from gmm_jax._problem import problem as problems
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.layout import Layout
-from gmm_jax._problem.method import Memory, Method, default_memory, is_expensive
+from gmm_jax._problem.method import Memory, Method, ProxStep, default_memory, default_prox_step
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem
 
@@ -50,7 +50,7 @@ class Setup(NamedTuple):
     fixed: Any = None
     noise: Any = None
     memory: Memory | None = None
-    exact_prox: bool | None = None
+    prox_step: ProxStep | None = None
     in_user_loop: bool = False
     witness: _Witness | None = None
 
@@ -60,10 +60,17 @@ class Setup(NamedTuple):
     def sized_for(self, cost: float) -> "Setup":
         """With the defaults for an f of this cost. The cost itself would be a key of its own."""
         layout = composite.lay_out(self.prox, self.x)
-        has_prox = bool(jax.tree.leaves(self.prox, lambda node: isinstance(node, terms.Term)))
-        has_prox |= isinstance(self.geometry, geometries.Positive)
-        memory = default_memory(layout.size, layout.dtype.itemsize, cost, has_prox=has_prox)
-        return self._replace(memory=memory, exact_prox=is_expensive(layout.size, cost))
+        used = jax.tree.leaves(self.prox, lambda node: isinstance(node, terms.Term))
+        has_prox = bool(used) or isinstance(self.geometry, geometries.Positive)
+        memory = default_memory(
+            layout.size,
+            layout.dtype.itemsize,
+            cost,
+            has_prox=has_prox,
+            has_diagonal=all(term.elementwise_steps for term in used),
+        )
+        prox_step = default_prox_step(layout.size, cost) if has_prox else ProxStep.EXACT
+        return self._replace(memory=memory, prox_step=prox_step)
 
     @property
     def reads_tracers(self) -> bool:

@@ -70,7 +70,7 @@ def test_timestamp_column_float32():
     X = np.c_[np.ones(200), u[:, 0], 1.7e9 + 1e7 * u[:, 1]]
     exact = solve(logit, np.zeros(3), X, y)
     sol = solve(logit, np.zeros(3), X, y, dtype=np.float32)
-    assert not sol.success or sol.value < exact.value + 0.01
+    assert sol.success and sol.value < exact.value + 0.01
 
 
 def test_maximum_on_a_bound():

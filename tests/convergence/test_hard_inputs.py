@@ -121,11 +121,14 @@ def test_a_steep_wall_beside_x_does_not_vouch_for_it():
 
     fit = jax.jit(lambda x0: solve(f, x0, prox=prox.box(1e-8, 100)))
     optimum = f(counts.astype(float), np)
+    successes = 0
     for x0 in np.random.default_rng(0).normal(5, 5e-3, (200, 3)).astype("float32"):
         with jax.enable_x64(False):
             sol = jax.device_get(fit(x0))
         excess = f(sol.x.astype(float), np) - optimum
         assert not sol.success or excess <= 30 * np.finfo("float32").eps * abs(optimum)
+        successes += sol.success
+    assert successes >= 190
 
 
 def test_integer_bounds_and_an_infeasible_start(dtype):

@@ -114,6 +114,7 @@ def test_too_few_cuts_never_claim_a_false_success(dtype):
         method = gmm_jax.Method(cuts=cuts)
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
         assert not sol.success or sol.value - optimum < 1e-5
+        assert sol.value - optimum < 1e-2
 
 
 @pytest.mark.parametrize("name", [*list(kinks.haarala(50))[:5], "Brown 2", "chained crescent I"])
@@ -127,7 +128,7 @@ def test_many_entries_that_end_at_zero_excuse_no_error():
     problem, least = kinks.haarala(200)["chained crescent II"]
     for bits in range(2):
         sol = gmm_jax.solve(problem.f, problem.x0 * (1 + 1e-14 * bits))
-        assert not sol.success or sol.value - least <= 5e-5
+        assert sol.success and sol.value - least <= 5e-5
 
 
 def test_total_variation_with_more_kinks_than_cuts():

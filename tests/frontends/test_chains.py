@@ -16,7 +16,7 @@ from tests.frontends.common import CENTRE, distance, train
 
 @pytest.mark.parametrize("with_grad", [True, False], ids=["grad=grad", "no grad="])
 def test_frozen_leaves_stay_put(with_grad):
-    """After `optax.freeze` in a chain a frozen leaf does not move, or the chain is refused."""
+    """After `optax.freeze` in a chain a frozen leaf does not move."""
 
     def f(params):
         return distance(params["free"], 1.0) + distance(params["frozen"], 5.0)
@@ -27,11 +27,7 @@ def test_frozen_leaves_stay_put(with_grad):
     for _ in range(20):
         value, grad = jax.value_and_grad(f)(params)
         extras = {"grad": grad} if with_grad else {}
-        try:
-            updates, state = opt.update(grad, state, params, value=value, value_fn=f, **extras)
-        except (TypeError, ValueError) as error:
-            assert "chain" in str(error)
-            return
+        updates, state = opt.update(grad, state, params, value=value, value_fn=f, **extras)
         params = optax.apply_updates(params, updates)
     assert_allclose(params["frozen"], 0.0)
     assert_allclose(params["free"], 1.0, rtol=1e-6)

@@ -143,6 +143,20 @@ def test_format_2_keeps_its_operator():
     np.testing.assert_allclose(np.hstack(image), H @ np.hstack(old.gradient), rtol=1e-10)
 
 
+def test_a_released_metric_moves_into_the_roots_of_a_positive_x():
+    old = stored_by("pickle", "solve", None, 2)["state"]
+    positive = solver(geometry=gmm_jax.geometry.entropy())
+    in_x, in_roots = (
+        gmm_jax.migrate(old, advance(None, 1)["state"]).metric
+        for advance in (RUNS["solve"][0], positive)
+    )
+    rates = [2 * np.sqrt(leaf) for leaf in jax.tree.leaves(old.x)]
+    step = apply_inverse(None, in_roots, tuple(map(np.multiply, rates, old.gradient)))
+    expected = apply_inverse(None, in_x, old.gradient)
+    np.testing.assert_allclose(np.hstack(rates) * np.hstack(step), np.hstack(expected), rtol=1e-9)
+    np.testing.assert_allclose(positive({"state": old}, 200)["params"]["w"], SMOOTH, rtol=1e-6)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", RUNS)
 def test_a_released_pickle_needs_no_migration(name, version):

@@ -163,10 +163,5 @@ def test_the_derivative_of_a_diffrax_fit():
 
 
 def test_the_point_in_the_state_has_no_silent_zero_derivative():
-    """`sol.state.x` has the derivative of `sol.x`, or NaN, or refuses to be differentiated."""
-    try:
-        slope = jax.grad(lambda centre: solve(distance, 0.0, args=(centre,)).state.x)(2.0)
-    except TypeError as error:
-        assert "differentiated" in str(error)
-        return
-    assert_right_or_nan(slope, 1.0, 1e-8)
+    slope = jax.grad(lambda centre: solve(distance, 0.0, args=(centre,)).state.x)(2.0)
+    assert_allclose(slope, 1.0, rtol=1e-8)

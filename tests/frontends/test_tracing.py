@@ -49,13 +49,9 @@ def changing_objective(kind):
 
 @pytest.mark.parametrize("kind", ["dataclass", "object", "method", "dict", "partial", "array"])
 def test_solve_sees_a_changed_objective(kind):
-    """A second solve minimises f as it is now. Refusing an object in `args` outright is fine."""
+    """A second solve minimises f as it is now."""
     f, args, change = changing_objective(kind)
-    try:
-        first = solve(f, jnp.zeros(2), args=args)
-    except TypeError as error:
-        assert args and "args" in str(error)
-        return
+    first = solve(f, jnp.zeros(2), args=args)
     assert_allclose(first.x, 1.0)
     change()
     assert_allclose(solve(f, jnp.zeros(2), args=args).x, 5.0)
@@ -99,17 +95,10 @@ def test_solve_lets_go_of_f_and_its_data():
 
 
 def test_a_python_int_in_args_can_be_a_shape():
-    """An int in `args` may set a shape, or gmm_jax itself says how to pass one that does."""
-
     def f(x, size):
         return distance(x, jnp.arange(size, dtype=float))
 
-    try:
-        sol = solve(f, jnp.zeros(3), args=(3,))
-    except TypeError as error:
-        if "`args`" in str(error):
-            return
-        raise
+    sol = solve(f, jnp.zeros(3), args=(3,))
     assert_allclose(sol.x, [0.0, 1.0, 2.0], atol=1e-8)
 
 

@@ -137,3 +137,31 @@ def test_a_traced_infeasible_equation_gives_a_status():
         Status.CONVERGED,
         Status.INVALID_INPUT,
     ]
+
+
+@pytest.mark.parametrize("kind", ["noise", "trend", "walk"])
+def test_the_prox_of_total_variation_meets_its_optimality_conditions(dtype, kind):
+    rng = np.random.default_rng(1)
+    size = 3000
+    signal = {
+        "noise": 100 + rng.normal(size=size),
+        "trend": np.linspace(-1, 2, size) ** 3,
+        "walk": np.cumsum(rng.normal(size=size)) / 30,
+    }[kind].astype(dtype)
+
+    @jax.jit
+    def fuse(weights):
+        return prox.total_variation(weights).prox((jnp.asarray(signal),), (jnp.ones(size),))[0]
+
+    accuracy = 300 * np.finfo(dtype).eps * size**0.5 * np.abs(signal).max()
+    for level in (0.01, 1.0, 50.0, 1e20):
+        weights = (level * rng.choice([0, 1, 2, 3], size - 1, p=[0.01, 0.33, 0.33, 0.33])).astype(
+            dtype
+        )
+        with jax.numpy_dtype_promotion("standard"):
+            x = np.asarray(fuse(weights), float)
+        duals = np.cumsum(x - signal)
+        jumps = np.diff(x)
+        assert np.all(np.abs(duals) <= np.append(weights, 0) + accuracy)
+        wrong = np.abs(duals[:-1] - weights * np.sign(jumps)) > accuracy
+        assert np.all(np.abs(jumps[wrong]) <= accuracy / size**0.5)

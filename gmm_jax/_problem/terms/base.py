@@ -44,6 +44,12 @@ class Term(abc.ABC):
     name: str  # of the function in `gmm_jax.prox` that made it
     elementwise_steps: ClassVar[bool] = False  # whether `prox` takes an h that varies freely
     has_equations: ClassVar[bool] = False
+    has_faces: ClassVar[bool] = False  # whether it has `least_slope` and `within_face`
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether `smooth_slope` changes within a face."""
+        return False
 
     def value(self, x: Vector) -> Array:
         return jnp.zeros((), x[0].real.dtype)
@@ -72,6 +78,10 @@ class Term(abc.ABC):
         No feasible step feels that part, but it can dwarf the rest. Any multiple is valid.
         """
         return g
+
+    def smooth_slope(self, x: Vector) -> Vector:
+        """The gradient of psi within the face that x lies on, if the term has faces."""
+        return tree.each(jnp.zeros_like, x)
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         """At least `<z, y> - psi(y)` for every y with psi within `budget`. The best y is near x."""

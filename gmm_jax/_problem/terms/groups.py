@@ -1,7 +1,7 @@
 """Sums of the norms of groups, which lie along an axis or share a label."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,9 @@ class GroupL1(Term):
     name: str = static("group_l1")
     l1: Any = None
     labels: Any = None  # integers like each leaf, with -1 for an entry that is free
+
+    has_faces: ClassVar[bool] = True
+    is_curved: ClassVar[bool] = True
 
     def _count(self) -> int:
         """Of the labels, at most."""
@@ -82,6 +85,29 @@ class GroupL1(Term):
         v = self._sparse(v, h)
         amounts = tuple(self._weights(block)[0] * block for block in h)
         return tree.each(shrink, v, self._norms(v), amounts)
+
+    def smooth_slope(self, x: Vector) -> Vector:
+        def of_block(block: Array, norm: Array) -> Array:
+            weight, l1 = self._weights(block)
+            return weight * block / jnp.where(norm > 0, norm, 1) + l1 * jnp.sign(block)
+
+        return tree.each(of_block, x, self._norms(x))
+
+    def least_slope(self, x: Vector, g: Vector) -> Vector:
+        slope = self._sparse(tree.add(g, self.smooth_slope(x)), tuple(b == 0 for b in x))
+        amounts = tuple(self._weights(b)[0] * (n == 0) for b, n in zip(x, self._norms(x)))
+        return tree.each(shrink, slope, self._norms(slope), amounts)
+
+    def within_face(self, x: Vector, slope: Vector, y: Vector) -> Vector:
+        """A group that would turn round stops at zero, and so does an entry under `l1`."""
+        side = tree.each(lambda x, slope, n: jnp.where(n > 0, x, -slope), x, slope, self._norms(x))
+
+        def cut_off(x: Array, slope: Array, y: Array, overlap: Array) -> Array:
+            weight, l1 = self._weights(x)
+            keeps_sign = y * jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x)) > 0
+            return jnp.where(((overlap > 0) | (weight == 0)) & (keeps_sign | (l1 == 0)), y, 0)
+
+        return tree.each(cut_off, x, slope, y, self.coupled_sum(tree.multiply(side, y)))
 
     def restrict(self, h: Vector) -> Vector:
         ones = tree.ones_like(h)

@@ -31,6 +31,11 @@ class Separable(Term):
     name: str = static("box")
 
     elementwise_steps: ClassVar[bool] = True
+    has_faces: ClassVar[bool] = True
+
+    @property
+    def is_curved(self) -> bool:
+        return self.l2 is not None
 
     def value(self, x: Vector) -> Array:
         result = super().value(x)
@@ -84,25 +89,31 @@ class Separable(Term):
     def coupled_sum(self, x: Vector) -> Vector:
         return x
 
-    def least_slope(self, x: Array, g: Array) -> Array:
-        """The element of g plus the subdifferential that is nearest zero. Not for `l2`."""
-        if self.l1 is not None:
-            g = jnp.where(x == 0, soft_threshold(g, self.l1), g + self.l1 * jnp.sign(x))
-        if self.lower is not None:
-            g = jnp.where(x <= self.lower, jnp.minimum(g, 0), g)
-        if self.upper is not None:
-            g = jnp.where(x >= self.upper, jnp.maximum(g, 0), g)
-        return g
+    def smooth_slope(self, x: Vector) -> Vector:
+        slope = jnp.zeros_like(x[0]) if self.l2 is None else self.l2 * x[0]
+        return (slope if self.l1 is None else slope + self.l1 * jnp.sign(x[0]),)
 
-    def within_face(self, x: Array, slope: Array, y: Array) -> Array:
-        """The point nearest y on the linear piece that x lies on, or enters down `slope`."""
-        stays = jnp.array(False)
+    def least_slope(self, x: Vector, g: Vector) -> Vector:
+        """The element of g plus the subdifferential that is nearest zero."""
+        slope = g[0] + self.smooth_slope(x)[0]
         if self.l1 is not None:
-            side = jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x))
-            y = jnp.where((y * side > 0) | (self.l1 == 0), y, 0)
+            slope = jnp.where(x[0] == 0, soft_threshold(slope, self.l1), slope)
+        if self.lower is not None:
+            slope = jnp.where(x[0] <= self.lower, jnp.minimum(slope, 0), slope)
+        if self.upper is not None:
+            slope = jnp.where(x[0] >= self.upper, jnp.maximum(slope, 0), slope)
+        return (slope,)
+
+    def within_face(self, x: Vector, slope: Vector, y: Vector) -> Vector:
+        """The point nearest y on the smooth piece that x lies on, or enters down `slope`."""
+        point = y[0]
+        if self.l1 is not None:
+            side = jnp.where(x[0] == 0, -jnp.sign(slope[0]), jnp.sign(x[0]))
+            point = jnp.where((point * side > 0) | (self.l1 == 0), point, 0)
         for bound in (self.lower, self.upper):
-            stays = stays if bound is None else stays | ((x == bound) & (slope == 0))
-        return self.project((jnp.where(stays, x, y),))[0]
+            if bound is not None:
+                point = jnp.where((x[0] == bound) & (slope[0] == 0), bound, point)
+        return self.project((point,))
 
     def requirements(self) -> dict[str, Any]:
         lower = jax.tree.leaves(self.lower)

@@ -59,6 +59,7 @@ class Simplex(Term):
 
     elementwise_steps: ClassVar[bool] = True
     has_equations: ClassVar[bool] = True
+    has_faces: ClassVar[bool] = True
 
     def along_equations(self, x: Vector, g: Vector) -> Vector:
         mean = tree.divide(group_sum(tree.multiply(x, g), self.axis), self.totals(x))
@@ -67,8 +68,25 @@ class Simplex(Term):
     def totals(self, x: Vector) -> Vector:
         return tuple(per_group(self.total, block, self.axis) for block in x)
 
+    def normalised(self, y: Vector) -> Vector:
+        """y, which is not negative, with each group scaled to its total."""
+        sums = group_sum(y, self.axis)
+        return tree.each(lambda a, s, total: a / s * total, y, sums, self.totals(y))
+
     def prox(self, v: Vector, h: Vector) -> Vector:
         return onto_simplex(v, h, self.totals(v), self.axis)
+
+    def least_slope(self, x: Vector, g: Vector) -> Vector:
+        """That of `f(normalised(x))` on the orthant, for a g that is `along_equations`."""
+        return tree.each(lambda x, g: jnp.where(x > 0, g, jnp.minimum(g, 0)), x, g)
+
+    def within_face(self, x: Vector, slope: Vector, y: Vector) -> Vector:
+        def cut_off(x: Array, slope: Array, y: Array) -> Array:
+            return jnp.where((x > 0) | (slope < 0), jnp.maximum(y, 0), 0)
+
+        # Normalising x itself could move it by a rounding, and no step would ever be short enough.
+        kept = tree.each(cut_off, x, slope, y)
+        return tree.select(tree.equal(kept, x), x, self.normalised(kept))
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         if self.axis is None:

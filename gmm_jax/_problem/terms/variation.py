@@ -1,50 +1,109 @@
-"""Total variation along an axis, with its exact prox by the taut string."""
+"""Total variation along an axis, with its exact prox in linear time.
+
+References:
+    Johnson (2013), A dynamic programming algorithm for the fused lasso and L0-segmentation.
+"""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._numerics import control, tree
+from gmm_jax._numerics import control, reduce, tree
 from gmm_jax._numerics.tree import Vector
 from gmm_jax._problem.terms import base
 from gmm_jax._problem.terms.base import Term, pytree, static
 
 
-def _jumps(v: Array, widths: Array) -> Array:
-    """The sign of the jump after each entry in the prox of one row, or zero where there is none.
+class _Sweep(NamedTuple):
+    knots: Array  # a row has the position of a knot, and the rise in the slope of m there
+    limits: Array  # entry 2 k is where m_k meets -w_k, and entry 2 k + 1 where it meets w_k
+    found: Array  # the number of those so far
+    near: Array  # the end of the queue on the side that is being clipped
+    far: Array  # its other end
+    knot: Array  # the row at `near`
+    point: Array  # the last knot that was dropped
+    value: Array  # m there
+    slope: Array  # its slope from there inwards
+    trips: Array
 
-    The running sums of the prox are the shortest path within `widths` of those of v. From the last
-    bend, keep the range of slopes that the tube allows; when it closes, bend where it was set.
+
+def _limits(v: Array, widths: Array) -> Array:
+    """Row k is the interval to which entry k + 1 of the prox is clipped to give entry k.
+
+    Let m_k(z) be the derivative of the least cost of the entries up to k, with entry k at z:
+
+        m_k(z) = clip(m_{k-1}(z), -w_{k-1}, w_{k-1}) + z - v_k.
+
+    It is increasing and piecewise linear, and its knots are kept in a double-ended queue. Each side
+    is clipped in turn. A trip either drops a knot or adds the new one, so 4 n trips are enough.
     """
     size = v.size
-    inf = jnp.full((), jnp.inf, v.dtype)
+    entries = jnp.stack([v, widths, jnp.pad(widths[:-1], (1, 0))], 1)
 
-    def advance(carry: Any) -> Any:
-        signs, start, k, total, low, low_at, high, high_at = carry
-        total += v[k] - v[start]  # about the first entry, which spares digits
-        least, most = ((total + side * widths[k]) / (k - start + 1) for side in (-1, 1))
-        rises = least > high
-        bends = (least > high) | (most < low)
-        at = jnp.where(rises, high_at, low_at)
-        sign = jnp.where(rises, 1, -1).astype(v.dtype)
-        bent = (at + 1, at + 1, -sign * widths[at], -inf, at, inf, at)
-        lower = least >= low
-        higher = most <= high
-        straight = (
-            *(start, k + 1, total),
-            *(jnp.maximum(low, least), jnp.where(lower, k, low_at)),
-            *(jnp.minimum(high, most), jnp.where(higher, k, high_at)),
+    def advance(old: _Sweep) -> _Sweep:
+        on_the_right = old.found & 1
+        inwards = 1 - 2 * on_the_right
+        sign = inwards.astype(v.dtype)
+        width = reduce.entry(entries, old.found >> 1)[1]
+        at_knot = old.value + old.slope * (old.knot[0] - old.point)
+        # The knot that the left side has just added must stay, whatever the rounding.
+        remains = inwards * (old.far - old.near) >= on_the_right
+        drops = remains & (sign * at_knot < -width)
+        limit = old.point - (old.value + sign * width) / old.slope
+
+        # Both writes are harmless if a knot is dropped. The other side starts beyond all knots.
+        slot = old.near - inwards
+        knots = lax.dynamic_update_index_in_dim(
+            old.knots, jnp.stack([limit, sign * old.slope]), slot, 0
         )
-        signs = signs.at[jnp.where(bends, at, size)].set(sign, mode="drop")
-        return signs, *tree.select(bends, bent, straight)
+        found = jnp.minimum(old.found + ~drops, 2 * size)
+        near = jnp.where(drops, old.near + inwards, old.far)
+        target, _, last_width = reduce.entry(entries, found >> 1)
+        return _Sweep(
+            knots=knots,
+            limits=lax.dynamic_update_index_in_dim(old.limits, limit, old.found, 0),
+            found=found,
+            near=near,
+            far=jnp.where(drops, old.far, slot),
+            knot=reduce.entry(knots, near),  # to read the old buffer would make XLA copy it
+            point=jnp.where(drops, old.knot[0], target),
+            value=jnp.where(drops, at_knot, sign * last_width),
+            slope=jnp.where(drops, old.slope + sign * old.knot[1], 1),
+            trips=old.trips + 1,
+        )
 
-    first = jnp.int32(0)
-    zero = jnp.zeros((), v.dtype)
-    start = (tree.zeros_like((v + widths,))[0], first, first, zero, -inf, first, inf, first)
-    return control.while_loop(lambda carry: carry[2] < size, advance, start)[0]
+    (zero,) = tree.zeros_like((v[0] + widths[0],))
+    start = _Sweep(
+        knots=jnp.broadcast_to(zero, (2 * size + 2, 2)),
+        limits=jnp.broadcast_to(zero, (2 * size + 1,)),
+        found=jnp.int32(0),
+        near=jnp.int32(size + 1),
+        far=jnp.int32(size),
+        knot=jnp.broadcast_to(zero, (2,)),
+        point=v[0],
+        value=zero,
+        slope=zero + 1,
+        trips=jnp.int32(0),
+    )
+    # Under `vmap`, a number of trips that differs between rows would copy the buffers on each.
+    end = control.while_loop(lambda sweep: sweep.trips < 4 * size, advance, start)
+    return end.limits[:-1].reshape(size, 2)
+
+
+def _jumps(v: Array, widths: Array) -> Array:
+    """The sign of the jump after each entry in the prox of one row, or zero where there is none."""
+    # Both spare digits. No wider interval could be met.
+    centred = v - jnp.mean(v)
+    limits = _limits(centred, jnp.minimum(widths, jnp.sum(jnp.abs(centred))))
+
+    def clip(following: Array, interval: Array) -> tuple[Array, Array]:
+        entry = jnp.clip(following, interval[0], interval[1])
+        return entry, jnp.sign(following - entry)
+
+    return lax.scan(clip, limits[-1, 1], limits, reverse=True)[1]
 
 
 def _prox_of_row(v: Array, widths: Array) -> Array:

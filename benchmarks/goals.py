@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import gmm_jax
-from benchmarks import held_out, kinks, peers, problems
+from benchmarks import held_out, kinks, peers, positive, problems
 from benchmarks.problems import Problem, Suite
 from benchmarks.report import Options, release_programs
 
@@ -24,6 +24,7 @@ class Kind(NamedTuple):
 SMOOTH = Kind("Smooth", 1e-6, problems.SMOOTH, held_out.SMOOTH)
 COMPOSITE = Kind("L1, bounds and other terms", 1e-6, problems.COMPOSITE, held_out.COMPOSITE)
 BREGMAN = Kind("Bregman", 1e-5, problems.BREGMAN, held_out.BREGMAN)
+LONG_BREGMAN = Kind("Bregman, where L-BFGS-B takes over 300 calls", 1e-5, positive.LONG_RUNS, {})
 KINKED = Kind("Kinks", 1e-4, kinks.KINKED, kinks.HELD_OUT)
 
 METHOD = (

@@ -79,6 +79,7 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
             "away-step Frank-Wolfe": _in_numpy(specialists.away_steps, lambda p: p.on_simplex),
         },
     ),
+    (goals.LONG_BREGMAN, _LBFGSB | {"multiplicative updates": _in_jax(specialists.multiplicative)}),
     (
         goals.KINKED,
         _DENSE | {"SciPy L-BFGS-B": _in_numpy(functools.partial(peers.scipy_lbfgsb, budget=3000))},
@@ -134,8 +135,9 @@ def main(options: Options) -> None:
     for kind, rivals in _GROUPS:
         if options.quick:  # skglm's compilation alone takes half a minute
             rivals = {label: peer for label, peer in rivals.items() if label != _SPECIALIST}
+        if not (cases := list(goals.goals(kind.tuned, kind.accuracy, options))):
+            continue
         page.table(kind.title, "problem", "gmm_jax", *rivals, "ratio")
-        cases = goals.goals(kind.tuned, kind.accuracy, options)
         ratios, limited = zip(*(_row(page, *case, rivals) for case in cases))
         for label, summary in _SUMMARIES.items():
             page.row(f"**{label}**", *[""] * (len(rivals) + 1), f"**{summary(ratios):.2f}**")

@@ -19,6 +19,7 @@ def _signature(name: str, item: Any) -> str:
 def _prose(item: Any) -> str:
     text = re.sub(r"^(Args|Attributes):\n", "", inspect.getdoc(item) or "", flags=re.MULTILINE)
     text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.MULTILINE)
+    text = text.replace("Example:\n", "Example:\n\n")
     return re.sub(r"^ {8}", "  ", text, flags=re.MULTILINE) + "\n"
 
 

@@ -32,6 +32,7 @@ __all__ = [
     "linear_equality",
     "nonnegative",
     "nuclear_norm",
+    "psd",
     "simplex",
     "total_variation",
 ]
@@ -185,6 +186,14 @@ def linear_equality(
 def nuclear_norm(weight: ArrayLike) -> terms.Term:
     """`weight` times the sum of the singular values of each real matrix covered."""
     return _checked(terms.NuclearNorm(_required("nuclear_norm", "weight", weight)))
+
+
+def psd() -> terms.Term:
+    """The constraint that each real matrix in the last two axes is symmetric positive semidefinite.
+
+    Symmetry is exact. An eigenvalue may be negative by a few roundings of the largest.
+    """
+    return terms.Semidefinite()
 
 
 def custom(

@@ -1,5 +1,6 @@
 """Every example and every snippet of the manual runs, in JAX's default float32."""
 
+import doctest
 import re
 import runpy
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import scipy.optimize
 from sklearn.linear_model import Lasso, Ridge
 
+import gmm_jax
 from docs import write_api
 
 # The examples are written for JAX's default modes, as are the libraries that they use.
@@ -42,7 +44,23 @@ def posterior_mode_is_right(sol, run, features, targets, **_):
     return sol.success and all(np.allclose(weights, expected, atol=1) for weights in found)
 
 
+def portfolio_is_right(sol, returns, **_):
+    peer = scipy.optimize.minimize(
+        lambda weights: -np.mean(returns @ weights),
+        np.full(11, 1 / 11),
+        bounds=scipy.optimize.Bounds(0, 0.3),
+        constraints=[
+            {"type": "eq", "fun": lambda weights: weights.sum() - 1},
+            {"type": "ineq", "fun": lambda weights: 0.15 - np.std(returns @ weights)},
+        ],
+        tol=1e-12,
+    )
+    return sol.success and sol.multipliers[0] > 0 and np.allclose(sol.x, peer.x, atol=2e-3)
+
+
 CHECKS = {
+    "portfolio": portfolio_is_right,
+    "total_variation": lambda sol, errors, **_: sol.success and errors[1] < 0.8 * errors[0],
     "fit": lambda sol, **_: sol.success and sol.aux > 0.95,
     "training_loop": lambda loss, weights, rough_loss, **_: (
         rough_loss < 0.3 and np.abs(jax.grad(loss)(weights)).max() < 1e-4
@@ -87,6 +105,15 @@ def test_snippets(page, tmp_path, monkeypatch):
         for snippet in snippets(page):
             exec(compile(snippet, page.name, "exec"), variables)
             assert "sol" not in variables or np.all(variables["sol"].success), snippet
+
+
+@pytest.mark.parametrize("name", ["constraint", "penalty", "accelerated_method"])
+def test_the_example_in_a_docstring(name):
+    names = {"gmm_jax": gmm_jax, "jnp": jax.numpy}
+    (example,) = doctest.DocTestFinder().find(getattr(gmm_jax, name), globs=names)
+    with jax.enable_x64(False):
+        failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_the_api_page_matches_the_docstrings():

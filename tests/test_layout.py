@@ -13,6 +13,7 @@ LAYERS = [
     {"_default"},
     {"_paper"},
     {"_derivatives"},
+    {"_constraints"},
     {"_frontends"},
     {"_analysis", "plot"},
     {"__init__"},

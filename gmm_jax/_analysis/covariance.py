@@ -132,6 +132,9 @@ def covariance(
     Entries that are fixed, on a bound or held at zero get zeros. Under a constraint such as a
     simplex it is the covariance along the constraint, and the curvature of a penalty counts. The
     other entries are NaN if the Hessian is not positive definite, or is singular to rounding.
+
+    It knows only `prox`. For a fit with `constraints` or `penalties` it is not the covariance: take
+    the derivative of `sol.x` in a linear tilt of f, as the manual's page on constraints shows.
     """
     if not isinstance(args, tuple | list):
         raise TypeError("`args` must be a tuple: write args=(data,) for one argument.")

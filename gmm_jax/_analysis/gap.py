@@ -38,6 +38,11 @@ def _gap(problem: Problem, state: State, lower_bound: Array) -> Array:
     cuts = state.bundle
     if cuts.distances is not None:  # the default method leaves its bundle behind while f is smooth
         cuts = upkeep.take_in(problem, state).bundle
+    if state.acceleration is not None:  # that method keeps no cut at x
+        yes = jnp.array(True)
+        zero = jnp.zeros_like(state.f)
+        options: Any = {"rule": "cyclic", "inverse": problem.geometry.inverse}
+        cuts = bundle.insert(cuts, state.gradient, zero, is_centre=yes, enabled=yes, **options)
     psi = problem.psi.value(x)
     noise = tolerances.noise(state)
     # No term but a user's own is negative, so the minimiser has psi within this budget.
@@ -104,6 +109,11 @@ def optimality_gap(
         raise TypeError("`sol` must be a result of gmm_jax.solve.")
     if jnp.ndim(sol.value):
         raise ValueError("`sol` is a batch: map optimality_gap over it with jax.vmap.")
+    if getattr(sol.state, "rounds", None) is not None:
+        raise ValueError(
+            "`sol` is from a fit with `constraints` or `penalties`. Its cuts are those of an "
+            "augmented Lagrangian, so they give no bound on F."
+        )
     if prox is None and sol.state.psi is not None:
         raise ValueError("`prox` is missing: pass the one that was given to gmm_jax.solve.")
     lower_bound = as_parameter(-jnp.inf if lower_bound is None else lower_bound)

@@ -74,6 +74,9 @@ def estimate(problem: Problem, state: State, aggregate: Vector, error: Array) ->
     if not problem.psi.has_elementwise_steps:
         # One step size for a group suits its stiff entries, and rounds to no step in the others.
         # So a long step is taken too, and scaled back to each entry's own size.
+        # An entry that f ignores has no size of its own, and would make the long step infinite.
+        changes = state.check.gradient_changes
+        secant = tree.each(lambda own, h, dg: jnp.where(dg > 0, own, h), secant, h, changes)
         inverse = problem.psi.restrict(tuple(1 / block for block in secant))
         long = tuple(1 / block for block in inverse)
         far = beyond_rounding(steps.diagonal(problem, x, long).step(aggregate))

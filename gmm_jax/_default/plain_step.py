@@ -55,7 +55,7 @@ def propose(problem: Problem, state: State, metric: Metric) -> tuple[Step, Array
         return _on_face(problem, metric, state.x, state.gradient, t)
 
     if problem.prox_step == ProxStep.ON_FACE_AT_FIRST:
-        return control.cond(is_exact(problem, state), exact, on_face())
+        return control.switch(is_exact(problem, state), (on_face, exact), state)
     return exact() if problem.prox_step == ProxStep.EXACT else on_face()
 
 

@@ -16,7 +16,7 @@ from gmm_jax._numerics.tree import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 # Newton's method stops once its residual is this fraction of the step, in squares.
-_NEWTON_ACCURACY = 0.01
+_NEWTON_ACCURACY = 0.05
 # Newton steps for one prox. One is the rule, and the point is usable after any number.
 _MAX_NEWTON_STEPS = 15
 

@@ -70,8 +70,10 @@ def waves(like: Vector, seed: Array | int) -> Vector:
     return tree.add(tree.zeros_like(like), tree.each(signs, like, range(len(like))))
 
 
-def diagonal(product: LinearMap, x: Vector, sizes: Vector) -> Vector:
-    """The size of each entry of the diagonal, or an estimate that is good enough for scaling."""
+def _mean_over_directions(
+    sample: Callable[[Vector], Vector], sizes: Vector, zeros: Vector
+) -> Vector:
+    """The sum of a quadratic `sample` over all axes, each as long as its size, or an estimate."""
     count = sum(block.size for block in sizes)
     starts = [sum(block.size for block in sizes[:i]) for i in range(len(sizes))]
 
@@ -83,10 +85,48 @@ def diagonal(product: LinearMap, x: Vector, sizes: Vector) -> Vector:
             direction = tree.each(lambda one, size: jnp.where(one, size, 0), ones, sizes)
         else:
             direction = tree.multiply(waves(sizes, k), sizes)
-        image = product(tree.add(tree.zeros_like(x), direction))
-        return tree.each(
-            lambda t, d, i, s: t + (d / s) * (i.real / s), total, direction, image, sizes
-        )
+        return tree.add(total, sample(direction))
 
-    total = lax.fori_loop(0, min(count, _SAMPLES), add_sample, tree.zeros_like(sizes))
-    return tree.scale(1 if count <= _SAMPLES else 1 / _SAMPLES, tree.absolute(total))
+    total = lax.fori_loop(0, min(count, _SAMPLES), add_sample, zeros)
+    return tree.scale(1 if count <= _SAMPLES else 1 / _SAMPLES, total)
+
+
+def diagonal(product: LinearMap, x: Vector, sizes: Vector) -> Vector:
+    """The size of each entry of the diagonal, or an estimate that is good enough for scaling."""
+
+    def sample(direction: Vector) -> Vector:
+        image = product(tree.add(tree.zeros_like(x), direction))
+        return tree.each(lambda d, i, s: (d / s) * (i.real / s), direction, image, sizes)
+
+    return tree.absolute(_mean_over_directions(sample, sizes, tree.zeros_like(sizes)))
+
+
+def row_norms(product: LinearMap, x: Vector, sizes: Vector, like: Vector) -> Vector:
+    """Likewise, the norm of each row of a matrix times `diag(sizes)`. Its results are `like`."""
+
+    def sample(direction: Vector) -> Vector:
+        image = product(tree.add(tree.zeros_like(x), direction))
+        return tuple(jnp.abs(block) ** 2 for block in image)
+
+    zeros = tuple(block.real for block in tree.zeros_like(like))
+    return tree.each(jnp.sqrt, _mean_over_directions(sample, sizes, zeros))
+
+
+def saddle_steps(product: LinearMap, joint: Vector, sizes: Vector, floors: Vector) -> Vector:
+    """Step sizes that balance the Hessian `[[W, A^T], [A, 0]]`, whose first blocks have `floors`.
+
+    Those take the inverse of the diagonal of W, and the others that of `A h A^T`.
+    """
+    k = len(floors)
+    x = joint[:k]
+
+    def of_first(u: Vector) -> Vector:
+        return product(u + tree.zeros_like(joint[k:]))
+
+    curvatures = diagonal(lambda u: of_first(u)[:k], x, sizes[:k])
+    h = tree.each(lambda curvature, floor: 1 / (curvature + floor), curvatures, floors)
+    norms = row_norms(lambda u: of_first(u)[k:], x, tree.each(jnp.sqrt, h), joint[k:])
+    force = tree.max_abs(tree.each(lambda floor, size: floor * size**2, floors, sizes[:k]))
+    return h + tree.each(
+        lambda norm, size: jnp.where(norm > 0, norm**-2, size**2 / force), norms, sizes[k:]
+    )

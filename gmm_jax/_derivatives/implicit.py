@@ -4,6 +4,9 @@ A minimiser is a fixed point of `x -> prox(x - h grad f(x))` for any step h. Let
 f and J the Jacobian of the prox, in the variables `x / sqrt(h)`. If a change of the parameters
 moves the prox by dy and the gradient by dg, then x moves by `dy + J w`, where
 `(J - J J + J H J) w = J (dy - H dy - dg)`. That matrix is symmetric and positive semidefinite.
+
+At a saddle point, the entries that are maximised step uphill. With their signs in the diagonal
+matrix S, the system is `(S (J - J J) + J H J) w = J (S dy - H dy - dg)`, which is indefinite.
 """
 
 from collections.abc import Callable
@@ -29,39 +32,55 @@ from gmm_jax._problem.setup import Setup, has_tracers
 _MAX_MISS = 0.5
 
 
-class _Functions(NamedTuple):
+class Functions(NamedTuple):
     """A pytree whose leaves are all the parameters of the problem."""
 
     objective: Objective
     prox: Program  # of x, v and h
-    psi: Program
+    psi: Program  # of the prox's result, v and h
     restrict: Program
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     x: Vector
     f: Array
     gradient: Vector
     aux: Any
 
 
-class _Context(NamedTuple):
+class Context(NamedTuple):
     sizes: Vector  # of the entries of x
     ended_well: Array
     # Long steps on a smooth f can look nonsmooth. At a target, no convergence check has settled
     # which it is.
     may_be_nonsmooth: Array
+    # Only at a saddle point, for the blocks that are minimised. The others follow those.
+    least_curvatures: Vector | None = None
+
+    def signed(self, v: Vector) -> Vector:
+        """S v."""
+        k = len(self.least_curvatures or v)
+        return v[:k] + tree.scale(-1, v[k:])
+
+    def minimised(self, v: Vector) -> Vector:
+        """v, with zeros in the blocks that are maximised."""
+        k = len(self.least_curvatures or v)
+        return v[:k] + tree.each(jnp.zeros_like, v[k:])
 
 
-def _step_sizes(functions: _Functions, x: Vector, g: Vector, sizes: Vector) -> Vector:
+def _step_sizes(functions: Functions, x: Vector, g: Vector, context: Context) -> Vector:
     """The inverse of the Hessian's diagonal, so that the prox can tell the active entries."""
-    diagonal = hessian.diagonal(hessian.products(functions.objective, x), x, sizes)
+    product = hessian.products(functions.objective, x)
+    if context.least_curvatures is not None:
+        h = hessian.saddle_steps(product, x, context.sizes, context.least_curvatures)
+        return functions.restrict(h)
+    diagonal = hessian.diagonal(product, x, context.sizes)
 
     def inverse(curvature: Array, g: Array, size: Array) -> Array:
         rate = jnp.where(curvature > 0, curvature, jnp.abs(g) / size)
         return jnp.where((rate > 0) & jnp.isfinite(1 / rate), 1 / rate, size**2)
 
-    return functions.restrict(tree.each(inverse, diagonal, g, sizes))
+    return functions.restrict(tree.each(inverse, diagonal, g, context.sizes))
 
 
 def _gradient_jumps(objective: Objective, x: Vector, sizes: Vector) -> Array:
@@ -84,11 +103,11 @@ def _gradient_jumps(objective: Objective, x: Vector, sizes: Vector) -> Array:
     return ~tree.all_true(tree.each(lambda a, b: ~(a > (b + floor) / 2), close, far))
 
 
-def _is_quadratic(functions: _Functions, x: Vector, g: Vector, sizes: Vector) -> Array:
+def _is_quadratic(functions: Functions, x: Vector, g: Vector, context: Context) -> Array:
     """Whether the Hessian explains how the gradient changes over a step towards the minimiser."""
     try:
-        h = _step_sizes(functions, x, g, sizes)
-        y = functions.prox(x, tree.subtract(x, tree.multiply(h, g)), h)
+        h = _step_sizes(functions, x, g, context)
+        y = functions.prox(x, tree.subtract(x, tree.multiply(h, context.signed(g))), h)
         expected = hessian.products(functions.objective, x)(tree.subtract(y, x))
     except hessian.NOT_DIFFERENTIABLE:
         return jnp.array(False)
@@ -115,31 +134,33 @@ def _is_real(leaf: Any) -> bool:
 
 
 @compiled.jit
-def _tangents(
-    functions: _Functions, found: _Found, context: _Context, changes: list[Any]
-) -> _Found:
+def _tangents(functions: Functions, found: Found, context: Context, changes: list[Any]) -> Found:
     """`changes` has the tangent of each leaf of `functions`, or None where it is constant."""
     leaves, structure = jax.tree.flatten(functions)
     frozen = lax.stop_gradient(functions)
     x, _, g, _ = found
+    is_saddle = context.least_curvatures is not None
+    g = functions.objective(x)[1] if is_saddle else g
     sizes = context.sizes
     trusted = context.ended_well & ~_gradient_jumps(frozen.objective, lax.stop_gradient(x), sizes)
     at = lax.stop_gradient((x, g))
     trusted &= control.cond(
-        context.may_be_nonsmooth, lambda: _is_quadratic(frozen, *at, sizes), jnp.array(True)
+        context.may_be_nonsmooth, lambda: _is_quadratic(frozen, *at, context), jnp.array(True)
     )
     moving = [leaf for leaf, change in zip(leaves, changes) if change is not None]
     given = [change for change in changes if change is not None]
     # In reverse, this keeps the NaNs of a failed instance from a parameter that a batch shares.
     guarded = [jnp.where(trusted, change, 0) for change in given]
 
-    def with_moving(moving: list[Array]) -> _Functions:
+    def with_moving(moving: list[Array]) -> Functions:
         own = iter(moving)
         return jax.tree.unflatten(
             structure, [a if t is None else next(own) for a, t in zip(leaves, changes)]
         )
 
-    def along(fn: Callable[[_Functions, Vector], Any], dx: Vector | None = None) -> Any:
+    def along(
+        fn: Callable[[Functions, Vector], Any], dx: Vector | None = None, x: Vector = x
+    ) -> Any:
         """The change in `fn(functions, x)`."""
         if dx is None:
             return jax.jvp(lambda m: fn(with_moving(m), x), (moving,), (guarded,))[1]
@@ -152,10 +173,10 @@ def _tangents(
     in_reverse = objective.program.code.has_reverse_rules and not objective.gives_gradient
     in_reverse &= all(map(jnp.isrealobj, (*x, *moving)))
 
-    def gradient_change(dx: Vector) -> Vector:
+    def gradient_change(x: Vector, dx: Vector) -> Vector:
         if in_reverse:
             return hessian.joint_product(value, (moving, x), (guarded, dx))[1]
-        return along(lambda p, x: p.objective(x)[1], dx)
+        return along(lambda p, x: p.objective(x)[1], dx, x)
 
     def moved_point(h: Vector, v: Vector, dy: Vector) -> Vector:
         root = tree.each(jnp.sqrt, h)
@@ -168,26 +189,26 @@ def _tangents(
         def matrix(u: Vector) -> Vector:
             free = jacobian(u)
             curved = tree.multiply(root, product(tree.multiply(root, free)))
-            return tree.add(free, jacobian(tree.subtract(curved, free)))
+            signed = context.signed(free)
+            return tree.add(signed, jacobian(tree.subtract(curved, signed)))
 
-        dg = gradient_change(dy)
-        right = jacobian(tree.subtract(tree.divide(dy, root), tree.multiply(root, dg)))
-        return tree.add(
-            dy, tree.multiply(root, jacobian(linalg.solve_or_nan(matrix, right, jacobian)))
-        )
+        dg = tree.multiply(root, gradient_change(x, dy))
+        right = jacobian(tree.subtract(context.signed(tree.divide(dy, root)), dg))
+        w = linalg.solve_or_nan(matrix, right, jacobian, is_definite=not is_saddle)
+        return tree.add(dy, tree.multiply(root, jacobian(w)))
 
     try:
-        h = _step_sizes(frozen, *lax.stop_gradient((x, g)), sizes)
+        h = _step_sizes(frozen, *lax.stop_gradient((x, g)), context)
         twice = True
     except hessian.NOT_DIFFERENTIABLE:
         slope = tree.max_abs(tree.multiply(lax.stop_gradient(g), sizes))
         h = frozen.restrict(tuple(s**2 / jnp.where(slope > 0, slope, 1) for s in sizes))
         twice = False
-    v = tree.subtract(x, tree.multiply(h, g))
+    v = tree.subtract(x, tree.multiply(h, context.signed(g)))
 
-    def through_prox(p: _Functions, x: Vector) -> tuple[Vector, Array]:
+    def through_prox(p: Functions, x: Vector) -> tuple[Vector, Array]:
         y = p.prox(x, v, h)
-        return y, p.psi(y) + tree.dot(g, y)
+        return y, p.psi(y, v, h) + tree.dot(g, y)
 
     # The envelope theorem gives the change in F without dx, so also where x is not unique.
     dy, dpsi = along(through_prox)
@@ -198,7 +219,8 @@ def _tangents(
     dvalue = df.astype(dpsi.dtype) + dpsi
     if twice:
         dx = moved_point(h, v, dy)
-        dg = gradient_change(dx)
+        # Without its multipliers, a Lagrangian is f.
+        dg = gradient_change(context.minimised(x), context.minimised(dx))
         daux = found.aux
         if any(map(_is_real, jax.tree.leaves(daux))):
             daux = along(lambda p, x: p.objective.program(x)[2], dx)
@@ -216,7 +238,7 @@ def _tangents(
         return jnp.where(known, tangent, 0) + _poisoned(known, spread)
 
     dx, dg, daux = jax.tree.map(lambda t: checked(trusted & twice, t), (dx, dg, daux))
-    return _Found(dx, checked(trusted, dvalue), dg, daux)
+    return Found(dx, checked(trusted, dvalue), dg, daux)
 
 
 def _no_tangent(leaf: Array) -> Any:
@@ -224,28 +246,26 @@ def _no_tangent(leaf: Array) -> Any:
 
 
 @jax.custom_jvp
-def _solution(functions: _Functions, found: _Found, context: _Context) -> _Found:
+def solution(functions: Functions, found: Found, context: Context) -> Found:
     return found
 
 
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[_Found, _Found]:
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Found, Found]:
     functions, _, context = primals
     changes = jax.tree.leaves(tangents[0])
-    # Through `_solution` again, so that this rule can be differentiated in turn.
-    found = _solution(*primals)
+    # Through `solution` again, so that this rule can be differentiated in turn.
+    found = solution(*primals)
     changes = [None if isinstance(t, SymbolicZero) or not _is_real(t) else t for t in changes]
     if all(change is None for change in changes):
         return found, jax.tree.map(_no_tangent, found)
     return found, _tangents(functions, found, context, changes)
 
 
-_solution.defjvp(_solution_jvp, symbolic_zeros=True)
+solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def attach(given: Setup, objective: Objective, state: State, gradient: Vector, aux: Any) -> _Found:
-    """Give x, F, the gradient and aux their derivatives in all that f and psi depend on."""
-    x = state.x
-    real = state.check.probe_sizes  # an example of step sizes
+def functions_of(given: Setup, objective: Objective, x: Vector, real: Vector) -> Functions:
+    """For points like x, and step sizes like `real`."""
 
     def of_problem(use: Callable[..., Any], *example: Any) -> Program:
         with control.own_rules():
@@ -263,18 +283,24 @@ def attach(given: Setup, objective: Objective, state: State, gradient: Vector, a
             tree.add(x, tree.subtract(start, lax.stop_gradient(start))), problem.prox(x, v, h)
         )
 
-    functions = _Functions(
+    return Functions(
         objective.differentiable(),
         of_problem(prox, x, x, real),
-        of_problem(lambda _, problem, x: problem.psi.value(x), x),
+        of_problem(lambda _, problem, y, v, h: problem.psi.value(y), x, x, real),
         of_problem(lambda _, problem, h: problem.psi.restrict(h), real),
     )
+
+
+def attach(given: Setup, objective: Objective, state: State, gradient: Vector, aux: Any) -> Found:
+    """Give x, F, the gradient and aux their derivatives in all that f and psi depend on."""
+    x = state.x
+    functions = functions_of(given, objective, x, state.check.probe_sizes)
     context = _context(x, state.origin, state.status, is_nonsmooth(state))
-    return _solution(functions, _Found(x, state.f, gradient, aux), context)
+    return solution(functions, Found(x, state.f, gradient, aux), context)
 
 
 @compiled.jit
-def _context(x: Vector, origin: Vector, status: Array, nonsmooth: Array) -> _Context:
+def _context(x: Vector, origin: Vector, status: Array, nonsmooth: Array) -> Context:
     def size(x: Array, origin: Array) -> Array:
         own = jnp.maximum(jnp.abs(x), jnp.abs(x - origin))
         return jnp.where(own > 0, own, 1)
@@ -283,7 +309,7 @@ def _context(x: Vector, origin: Vector, status: Array, nonsmooth: Array) -> _Con
     ended = jnp.any(status == jnp.array(endings, jnp.int32))
     sizes = tree.each(size, x, origin)
     at_target = status == Status.TARGET_REACHED
-    return _Context(sizes, ended & (at_target | ~nonsmooth), nonsmooth)
+    return Context(sizes, ended & (at_target | ~nonsmooth), nonsmooth)
 
 
 @jax.custom_jvp

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gmm_jax._constraints import rounds
+from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._frontends import progress, schedule
 from gmm_jax._frontends.solution import History, empty_history
 from gmm_jax._model.states import State, Status, Task, has_started
@@ -50,17 +52,23 @@ class Job(NamedTuple):
     objective: Objective
     history: int = 0  # its length
     progress: bool = False
+    constraints: Constraints | None = None
 
 
 def counts(state: State) -> Array:
     return jnp.stack([state.num_steps, state.num_evals, state.num_dual_steps])
 
 
-def _recorded(run: Run, serious: Array, step_size: Array) -> Run:
+def reported(job: Job, state: State) -> State:
+    """The state with the user's own F, not the augmented Lagrangian."""
+    return state if job.constraints is None else rounds.reported(job.constraints, state)
+
+
+def _recorded(job: Job, run: Run, serious: Array, step_size: Array) -> Run:
     """Add the present point to the history, if a serious step has just led there."""
     if run.history is None:
         return run
-    state = run.state
+    state = reported(job, run.state)
     steps, evals, _ = counts(state) - run.before
     slot = jnp.where(serious, steps, run.history.value.size)
     row = History(value=state.value, residual=state.residual, L=1 / step_size, num_evals=evals)
@@ -73,16 +81,19 @@ def _trial(job: Job, problem: Problem, run: Run) -> Run:
     method = schedule.method_of(problem)
     proposal = method.propose(problem, run.state)
     f, gradient, aux = job.objective(proposal.point)
-    state = method.observe(problem, run.state, proposal, f, gradient)
+    observe = method.observe
+    if job.constraints is not None:
+        observe = functools.partial(rounds.observe, job.constraints, observe)
+    state = observe(problem, run.state, proposal, f, gradient)
     if job.progress:
-        progress.show(state.num_evals - run.before[1], state.value, state.residual)
+        progress.show(state.num_evals - run.before[1], reported(job, state).value, state.residual)
     at_x = state.outcome.serious | ~has_started(run.state)
     run = run._replace(
         state=state,
         aux=tree.select(at_x, aux, run.aux),
         gradient=run.gradient and tree.select(at_x, gradient, run.gradient),
     )
-    return _recorded(run, state.outcome.serious, proposal.step_size)
+    return _recorded(job, run, state.outcome.serious, proposal.step_size)
 
 
 def _going(limits: Array, run: Run) -> Callable[[State], Array]:
@@ -102,14 +113,17 @@ def _begin(job: Job, problem: Problem, old: State | None, restarts: bool) -> Run
     state = schedule.method_of(problem).start(problem, x)
     state = control.vary(state, control.varying_axes(x))
     if old is not None:
-        old = schedule.internal(problem, old, state)
-        state = schedule.restart(problem, old, old.x) if restarts else old
+        inner = old if job.constraints is None else old._replace(rounds=None)
+        inner = schedule.internal(problem, inner, state)
+        state = schedule.restart(problem, inner, inner.x) if restarts else inner
+    if job.constraints is not None:
+        state = rounds.begin(job.constraints, problem, state, old and old.rounds)
     aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(job.objective.program, state.x)[2])
     history = empty_history(job.history, problem.layout.dtype) if job.history else None
     return Run(state, aux, state.gradient if problem.reduces else None, history, counts(state))
 
 
-def _resumed(problem: Problem, old: State, run: Run) -> Run:
+def _resumed(job: Job, problem: Problem, old: State, run: Run) -> Run:
     """Go on from `old` if the one call of f in `run` shows that the problem is still the same."""
     new = run.state
     eps = problem.layout.eps
@@ -125,12 +139,36 @@ def _resumed(problem: Problem, old: State, run: Run) -> Run:
     )
     state = tree.select(same, old._replace(status=new.status), new)
     run = run._replace(state=state, before=counts(state) - counts(new))
-    return _recorded(run, same, state.proposal.step_size)
+    return _recorded(job, run, same, state.proposal.step_size)
+
+
+def _can_resume(job: Job, old: State | None, restarts: bool) -> bool:
+    """Under constraints, a state is only ever a warm start."""
+    return old is not None and restarts and job.constraints is None
+
+
+def next_round(constraints: Constraints, problem: Problem, state: State) -> State:
+    """After a round of the method of multipliers, end the run or begin another."""
+    return rounds.advance(constraints, problem, state, schedule.restart(problem, state, state.x))
+
+
+def _next_round(job: Job, problem: Problem, run: Run) -> Run:
+    assert job.constraints is not None
+    return run._replace(state=next_round(job.constraints, problem, run.state))
 
 
 def _loop(job: Job, problem: Problem, run: Run, limits: Array) -> Run:
     trial = functools.partial(_trial, job, problem)
-    return schedule.run(problem, trial, _going(limits, run), run)
+    going = _going(limits, run)
+    if job.constraints is None:
+        return schedule.run(problem, trial, going, run)
+
+    def one_round(run: Run) -> Run:
+        run = schedule.run(problem, trial, going, run)
+        advance = functools.partial(_next_round, job, problem)
+        return control.update_if(run.state.status != Status.RUNNING, advance, run)
+
+    return control.while_loop(lambda run: going(run.state), one_round, run)
 
 
 def _piece(work: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -147,17 +185,18 @@ def _piece(work: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 def _whole(job: Job, problem: Problem, old: State | None, limits: Array, restarts: bool) -> Run:
     def everything() -> Run:
         run = _begin(job, problem, old, restarts)
-        if old is not None and restarts:
+        if old is not None and _can_resume(job, old, restarts):
             first = control.update_if(
                 run.state.status == Status.RUNNING, functools.partial(_trial, job, problem), run
             )
-            run = _resumed(problem, old, first)
+            run = _resumed(job, problem, old, first)
         return _loop(job, problem, run, limits)
 
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return everything()
     closed = lax.stop_gradient(program.close(everything))
-    if job.objective.program.code.needs_lockstep:
+    objectives = [job.objective] + ([job.constraints.maps.objective] if job.constraints else [])
+    if any(objective.program.code.needs_lockstep for objective in objectives):
         return closed()
     at_once = _GROUP if schedule.runs_in_groups(problem) else None
     return control.in_turns_on_a_cpu(lambda run: run(), closed, at_once)
@@ -174,7 +213,7 @@ def _trials(job: Job, problem: Problem, run: Run, limits: Array) -> Run:
 
 
 def _resume(job: Job, problem: Problem, run: Run, old: State) -> Run:
-    return _resumed(problem, old, run)
+    return _resumed(job, problem, old, run)
 
 
 def _dual(inputs: Filtered, state: State) -> State:
@@ -186,11 +225,12 @@ def _all_but_dual(inputs: Filtered, state: State) -> State:
 
 
 class _Pieces(NamedTuple):
-    """What an eager call runs. Only the first three depend on f."""
+    """What an eager call runs. Only the first four depend on f."""
 
     begin: Callable[..., Run]
     trials: Callable[..., Run]
     resume: Callable[..., Run]
+    next_round: Callable[..., Run]
     other_tasks: Callable[..., State]
     dual: Callable[..., State]
 
@@ -204,6 +244,7 @@ def _pieces(small: bool) -> _Pieces:
         begin=_piece(_begin_apart, static_argnums=2, compiler_options=rarely),
         trials=_piece(_trials, donate_argnums=1, compiler_options=often),
         resume=_piece(_resume, donate_argnums=1, compiler_options=rarely),
+        next_round=_piece(_next_round, donate_argnums=1, compiler_options=rarely),
         other_tasks=compiled.jit(_all_but_dual, donate_argnums=1, compiler_options=rarely),
         dual=compiled.jit(_dual, donate_argnums=1, compiler_options=often),
     )
@@ -219,7 +260,8 @@ def _is_small(state: Any) -> bool:
 def perform(inputs: Filtered, state: State, task: int) -> State:
     """One task, for a `Setup`. One compilation serves every f of a size."""
     pieces = _pieces(_is_small(state.x))
-    return (pieces.dual if task == Task.DUAL else pieces.other_tasks)(inputs, state)
+    work = pieces.dual if task == Task.DUAL else pieces.other_tasks
+    return work(inputs, state._replace(rounds=None))._replace(rounds=state.rounds)
 
 
 def _limits(steps: int, evals: int) -> Array:
@@ -238,7 +280,7 @@ def _from_python(
     apart_from_f = Filtered(job.setup)
     pieces = _pieces(_is_small(job.setup.x))
     run = pieces.begin(inputs, old, restarts)
-    if old.tree is not None and restarts:
+    if _can_resume(job, old.tree, restarts):
         run = pieces.resume(inputs, pieces.trials(inputs, run, _limits(NO_LIMIT, 1)), old)
     steps_before, evals_before, _ = jax.device_get(run.before)
     calls_at_once = _FIRST_CALLS
@@ -248,6 +290,9 @@ def _from_python(
         status, task = jax.device_get((state.status, state.task))
         if status == Status.RUNNING and task != Task.TRIALS:
             run = run._replace(state=perform(apart_from_f, state, task))
+            continue
+        if status != Status.RUNNING and state.rounds and not jax.device_get(state.rounds.has_ended):
+            run = pieces.next_round(inputs, run)
             continue
         steps = jax.device_get(state.num_steps) - steps_before
         evals = jax.device_get(state.num_evals) - evals_before
@@ -270,6 +315,7 @@ def _from_python(
 def is_eager(job: Job, *others: Any) -> bool:
     """Whether Python can drive. It cannot keep several processes in step."""
     traced = setup.has_tracers((Filtered(job), others)) or job.setup.reads_tracers
+    traced |= job.constraints is not None and job.constraints.phi.reads_tracers
     return not (traced or job.objective.hunts_nans) and jax.process_count() == 1
 
 

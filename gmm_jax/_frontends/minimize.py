@@ -1,6 +1,5 @@
 """SciPy's interface: the default iteration, driven from the host for any Python function."""
 
-import functools
 import inspect
 import sys
 import warnings
@@ -8,20 +7,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gmm_jax import prox
-from gmm_jax._frontends import driver, schedule
+from gmm_jax._frontends import host_constraints
 from gmm_jax._frontends.differences import Differences
+from gmm_jax._frontends.host_constraints import HostConstraints
 from gmm_jax._frontends.host_function import BudgetSpent, HostFunction
+from gmm_jax._frontends.host_iteration import HostIteration
 from gmm_jax._frontends.solution import MESSAGES
 from gmm_jax._model.quasi_newton import ExplicitPairs
-from gmm_jax._model.states import State, Status, Task
-from gmm_jax._numerics import compiled, control, tree
-from gmm_jax._problem import setup
-from gmm_jax._problem.inputs import Filtered
+from gmm_jax._model.states import State, Status
+from gmm_jax._numerics import control
 from gmm_jax._problem.method import MAX_PAIRS, Method, check_count
 from gmm_jax._problem.setup import Setup
 
@@ -46,71 +43,6 @@ _MESSAGES = MESSAGES | {
 }
 
 
-@compiled.jit
-def _start(inputs: Filtered, old: State | None) -> State:
-    problem = inputs.tree.problem()
-    if old is None:
-        state = schedule.method_of(problem).start(problem, (inputs.tree.x,))
-    else:
-        state = schedule.restart(problem, old, old.x)
-    return jax.tree.map(jnp.copy, state)
-
-
-@functools.partial(
-    compiled.jit, donate_argnums=1, compiler_options=control.quick_to_compile(optimised=True)
-)
-def _tell_and_ask(inputs: Filtered, state: State, message: Array) -> tuple[State, Array]:
-    """`message` says whether it holds an evaluation, and then has f and its gradient.
-
-    The reply has the status, the task, the steps so far and the next point. Each is one transfer.
-    """
-    problem = inputs.tree.problem()
-
-    def tell(state: State) -> State:
-        state = schedule.tell(problem, state, message[1], (message[2:],))
-        return schedule.close_batch(problem, state)
-
-    state = control.update_if(message[0] > 0, tell, state)
-    state = tree.select(state.task == Task.TRIALS, schedule.ask(problem, state), state)
-    numbers = jnp.stack([state.status, state.task, state.num_steps]).astype(state.f.dtype)
-    return state, jnp.concatenate([numbers, state.proposal.point[0]])
-
-
-class _Iteration:
-    """Asks for f at `point`, and is told. Only its own work runs in float64."""
-
-    def __init__(self, given: Setup, accuracy: tuple[Any, Any], old: State | None) -> None:
-        self._given = given
-        self._accuracy: tuple[Any, Any] | None = None
-        with control.float64():
-            self._aim_at(accuracy)
-            self.state = _start(self._inputs, old)
-            self._advance(None)
-
-    def _aim_at(self, accuracy: tuple[Any, Any]) -> None:
-        if accuracy != self._accuracy:
-            self._accuracy = accuracy
-            tol, noise = (None if number is None else np.float64(number) for number in accuracy)
-            self._inputs = setup.on_device(Filtered(self._given._replace(tol=tol, noise=noise)))
-
-    def _advance(self, evaluation: np.ndarray | None) -> None:
-        message = (
-            np.zeros(self._given.x.size + 2) if evaluation is None else np.append(1, evaluation)
-        )
-        self.state, reply = _tell_and_ask(self._inputs, self.state, message)
-        numbers = np.array(reply)
-        self.status, self._task, self.steps = map(int, numbers[:3])
-        self.point = numbers[3:]
-
-    def tell(self, value: float, gradient: np.ndarray, accuracy: tuple[Any, Any]) -> None:
-        with control.float64():
-            self._aim_at(accuracy)
-            self._advance(np.append(value, gradient))
-            while self.status == Status.RUNNING and self._task != Task.TRIALS:
-                self.state = driver.perform(self._inputs, self.state, self._task)
-                self._advance(None)
-
-
 def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         sides: Any = (-np.inf, np.inf)
@@ -131,23 +63,6 @@ def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     if not np.all(lower <= upper):
         raise ValueError("`bounds` must not be NaN, and no lower bound may exceed its upper bound.")
     return lower, upper
-
-
-def _term(constraints: Any, lower: np.ndarray, upper: np.ndarray) -> Any:
-    given = constraints if isinstance(constraints, list | tuple) else [constraints]
-    given = [constraint for constraint in given if constraint is not None]
-    if not all(hasattr(c, "A") and np.array_equal(c.lb, c.ub) for c in given):
-        raise ValueError(
-            "`constraints` can only be a LinearConstraint with lb equal to ub. For others, use "
-            "SLSQP or trust-constr."
-        )
-    if given:
-        rows = [c.A.toarray() if hasattr(c.A, "toarray") else c.A for c in given]
-        right = [np.broadcast_to(c.lb, len(A)) for c, A in zip(given, rows)]
-        return prox.linear_equality(
-            np.vstack(rows), np.concatenate(right), lower=lower, upper=upper
-        )
-    return prox.box(lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
@@ -205,12 +120,15 @@ class _Run:
         settings: dict[str, Any],
         bounds: tuple[np.ndarray, np.ndarray],
         notify: Callable[[np.ndarray, float], Any] | None,
+        constraints: HostConstraints | None,
     ) -> None:
+        self._constraints = constraints
         self._function = function
         self._given = given
         self._settings = settings
         self._bounds = bounds
         self._notify = notify
+        self.last: HostIteration | None = None
         self.state: State | None = None
         self.x = given.x
         self.value = np.nan
@@ -221,7 +139,7 @@ class _Run:
         lower, upper = self._bounds
         projected = np.clip(-self.gradient, lower - self.x, upper - self.x)
         small = np.abs(projected).max() <= self._settings.get("gtol", -1)
-        return bool(small and np.isfinite(self.value))
+        return bool(small and np.isfinite(self.value)) and self._constraints is None
 
     def _accuracy(self, x: np.ndarray) -> tuple[Any, Any]:
         """`tol`, and the error in values of f, as far as differences allow."""
@@ -238,7 +156,8 @@ class _Run:
     def iterate(self) -> Status:
         """One round. Its first call also measures the noise, if differences need that."""
         function = self._function
-        run = _Iteration(self._given, self._accuracy(self.x), self.state)
+        run = HostIteration(self._given, self._accuracy(self.x), self.state, self._constraints)
+        self.last = run
         self.state = run.state
         starting = True
         while run.status == Status.RUNNING:
@@ -247,8 +166,12 @@ class _Run:
             if self.steps >= self._settings["maxiter"] and function.nfev:
                 return Status.MAX_EVALS
             try:
-                finite = np.isfinite(point).all()
-                value, gradient = function(point, starting) if finite else (np.nan, point)
+                if not starting and np.array_equal(point, self.x) and self._constraints:
+                    value, gradient = self.value, self.gradient  # as each of their rounds begins
+                elif np.isfinite(point).all():
+                    value, gradient = function(point, starting)
+                else:
+                    value, gradient = np.nan, point
             except BudgetSpent:
                 return Status.MAX_EVALS
             function.budget = self._settings["maxfun"]
@@ -340,7 +263,10 @@ def minimize(
         options: `maxiter`, `maxfun`, `maxcor`, `gtol`, `eps` and `finite_diff_rel_step`, as for
             L-BFGS-B. The last two set the least step, and `maxcor` is capped at 512. Any other is
             ignored with a warning.
-        constraints: `LinearConstraint`s that are equations. Any other raises `ValueError`.
+        constraints: Dicts, `LinearConstraint`s and `NonlinearConstraint`s, with or without
+            Jacobians. They hold at the end of the run. If all are independent linear equations,
+            they hold at every iterate. The result then has `maxcv`, the largest violation, and
+            `multipliers`, with one array for each constraint and the signs of `Solution`.
     """
     from scipy.optimize import OptimizeResult
 
@@ -356,13 +282,22 @@ def minimize(
     steps = {"step": settings.get("eps"), "relative_step": settings.get("finite_diff_rel_step")}
     function = HostFunction(fun, jac, args, x, (lower, upper), **steps)
     method = Method(pairs=settings.get("maxcor"))
+    rows = host_constraints.read(constraints, x, (lower, upper))
     with control.float64():
-        given = Setup(x, _term(constraints, lower, upper), method=method).sized_for(_COST * x.size)
+        term = rows.as_term() if rows else None
+        for_rounds = rows if term is None else None
+        if term is None and np.isfinite([lower, upper]).any():
+            term = prox.box(lower, upper)
+        given = Setup(x, term, method=method).sized_for(_COST * x.size)
     notify = None if callback is None else _notifier(callback)
 
-    run = _Run(function, given, settings, (lower, upper), notify)
+    run = _Run(function, given, settings, (lower, upper), notify, for_rounds)
     status = run.finish()
-    assert run.state is not None
+    assert run.state is not None and run.last is not None
+    extras = {}
+    if rows is not None:
+        multipliers = run.last.multipliers() if for_rounds else rows.fit(run.x, run.gradient)
+        extras = {"multipliers": rows.split(multipliers), "maxcv": rows.violation(run.x)}
     known = True if function.differences is None else function.differences.varies
     return OptimizeResult(
         x=run.x,
@@ -375,4 +310,5 @@ def minimize(
         nfev=function.nfev,
         njev=function.njev,
         hess_inv=_inverse_hessian(run.state),
+        **extras,
     )

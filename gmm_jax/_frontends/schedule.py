@@ -23,7 +23,8 @@ from gmm_jax._default.trial import is_nonsmooth
 from gmm_jax._model.states import State, Status, Task
 from gmm_jax._numerics import control, program, reduce, tree
 from gmm_jax._numerics.tree import Vector
-from gmm_jax._problem.method import Memory, PaperMethod
+from gmm_jax._paper import accelerated
+from gmm_jax._problem.method import AcceleratedMethod, Memory, PaperMethod
 from gmm_jax._problem.problem import Problem
 
 # A trial: it calls f once. Its carry is a named tuple with a field `state`.
@@ -32,6 +33,8 @@ Going = Callable[[State], Array]
 
 
 def method_of(problem: Problem) -> ModuleType:
+    if isinstance(problem.method, AcceleratedMethod):
+        return accelerated
     return _paper if isinstance(problem.method, PaperMethod) else _default
 
 
@@ -163,6 +166,6 @@ def internal(problem: Problem, state: State, blank: State) -> State:
     if not fits:
         raise ValueError(
             "`state` does not fit this call: it must come from the same shapes and dtypes of x, "
-            "the same `method` and the same kinds of `prox` and `geometry`."
+            "the same `method` and the same kinds of `prox`, `geometry` and `constraints`."
         )
     return control.vary(state, control.varying_axes(blank))

@@ -21,8 +21,8 @@ MESSAGES = {
         "The budget ran out before convergence: raise `max_evals`, or go on with `state=sol.state`."
     ),
     Status.NONFINITE: (
-        "x0, or f or its gradient there, is NaN or infinite: check the data, and start inside the "
-        "domain of f and of the geometry."
+        "x0, or f, a constraint or a gradient there, is NaN or infinite: check the data, and start "
+        "inside the domain of f and of the geometry."
     ),
     Status.UNBOUNDED: (
         "The objective falls without bound: check its sign, or add a constraint or a penalty."
@@ -41,6 +41,10 @@ MESSAGES = {
     Status.DIVERGED: (
         "The objective has levelled off while x keeps growing, so there is no minimiser, as with "
         "separable data: add a penalty or a constraint."
+    ),
+    Status.INFEASIBLE: (
+        "No point near x meets the constraints, and x misses them least: look for constraints "
+        "that contradict each other or `prox`, and if they are not convex try another start."
     ),
 }
 
@@ -73,7 +77,7 @@ class Solution:
 
     Attributes:
         x: The best point found, in the structure and dtypes of x0.
-        value: `F = f + psi` at `x`.
+        value: `F = f + psi` at `x`, with the penalties.
         aux: What f returned beside its value at `x`, or `None`.
         success: Whether `status` is `CONVERGED` or `TARGET_REACHED`.
         status: A `Status`, as an integer array.
@@ -84,6 +88,11 @@ class Solution:
         history: With `history=True`, a `History`; else `None`.
         state: Pass it to `solve` to go on from here.
         grad: The gradient of f at `x`, in its structure, as `jax.grad` gives it.
+        multipliers: One array for each constraint, then one for each penalty, like the result of
+            its map. With J_i the Jacobian of that map, `grad + sum(J_i.T @ multipliers[i])` is
+            zero, or cancelled by psi. So they are positive on an upper limit and negative on a
+            lower one.
+        violation: The most by which a constraint is missed, in its own units; 0 if there is none.
         message: One sentence on what happened and what to try. Not available inside a trace.
     """
 
@@ -99,6 +108,8 @@ class Solution:
     history: History | None
     state: State
     grad: Any = None
+    multipliers: tuple[Any, ...] = ()
+    violation: Any = 0.0
 
     @property
     def message(self) -> str:
@@ -119,8 +130,9 @@ class Solution:
             return f"Solution(status={self.status}, value={self.value}, ...)"
         if np.ndim(self.status):
             return f"Solutions of shape {np.shape(self.status)}. {self.message}"
+        violation = f"violation {float(self.violation):.1e}, " if self.multipliers else ""
         return (
             f"{Status(int(self.status)).name}: {self.message}\n"
-            f"value {float(self.value):.9g}, residual {float(self.residual):.1e}, "
+            f"value {float(self.value):.9g}, residual {float(self.residual):.1e}, {violation}"
             f"{int(self.num_steps)} steps, {int(self.num_evals)} evaluations"
         )

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from gmm_jax._constraints import arguments, results
 from gmm_jax._derivatives import implicit
 from gmm_jax._frontends import driver, formats, released, schedule
 from gmm_jax._frontends import progress as bar
 from gmm_jax._frontends.driver import Job, Run
 from gmm_jax._frontends.solution import Solution
 from gmm_jax._model.states import State, Status
-from gmm_jax._numerics import compiled, tree
+from gmm_jax._numerics import compiled, control, tree
 from gmm_jax._problem import setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
@@ -115,8 +116,31 @@ def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
         history=None,
         state=state,
         grad=layout.as_changes(tree.each(jnp.conj, gradient)),
+        violation=jnp.zeros_like(state.f),
     )
     return Filtered(dataclasses.replace(solution, state=None))  # type: ignore[arg-type]
+
+
+def _finished(
+    job: Job, plain: Objective, run: Run, labels: list[str]
+) -> tuple[Run, dict[str, Any]]:
+    """The run with its derivatives, and the fields of the solution that constraints add."""
+    traced = job.setup.reads_tracers or setup.has_tracers((Filtered(job.setup), plain))
+    extras: dict[str, Any] = {}
+    if job.constraints is not None:
+        found, state, extras = results.finish(
+            job.setup, plain, job.constraints, labels, run.state, run.aux, traced=traced
+        )
+        run = run._replace(state=state)
+    elif traced:
+        found = implicit.attach(
+            job.setup, plain, run.state, run.gradient or run.state.gradient, run.aux
+        )
+    else:
+        return run, extras
+    # The whole change in F is given to f, since only their sum is public.
+    at_solution = run.state._replace(x=found.x, f=found.f)
+    return run._replace(state=at_solution, gradient=found.gradient, aux=found.aux), extras
 
 
 def solve(
@@ -137,8 +161,10 @@ def solve(
     progress: bool = False,
     fixed: Any = None,
     callback: Callable[[State], Any] | None = None,
+    constraints: Any = (),
+    penalties: Any = (),
 ) -> Solution:
-    """Minimise `F(x) = f(x, *args) + psi(x)`.
+    """Minimise `F(x) = f(x, *args) + psi(x)`, with any further constraints and penalties.
 
     f is traced at each call, and the solver is compiled once for each code and set of shapes. It
     works under `jit`, `vmap` and `shard_map`, and `sol.x`, `sol.value`, `sol.grad` and `sol.aux`
@@ -152,7 +178,8 @@ def solve(
         args: More arguments for f. Their numbers are traced, so new data compiles nothing.
         prox: psi: a term from `gmm_jax.prox`, or a pytree prefix of x0 of terms and `None`.
         geometry: The prox-function, from `gmm_jax.geometry`. `None` is Euclidean.
-        method: A `Method`, or the result of `paper_method`. `None` is the tuned default.
+        method: A `Method`, or the result of `paper_method` or `accelerated_method`. `None` is
+            the tuned default.
         tol: The wanted distance to the minimiser, relative to the size of x. `None` suits the
             dtype, and 0 turns the test off.
         target: Stop once `F(x) <= target`.
@@ -170,6 +197,10 @@ def solve(
             start exactly. It must not split entries that the prox couples, such as a group.
         callback: `callback(state)` is called in Python after each accepted step. A true result
             ends the run as `STOPPED`. It is refused under `jit`, `vmap` and `grad`.
+        constraints: The result of `constraint`, or a list of them. They hold at the end of the
+            run, while `prox` holds at every call of f. With them, `target` is refused, and `state`
+            is always a warm start, which keeps the multipliers.
+        penalties: Likewise, of `penalty`. They are part of F.
     """
     if history or not isinstance(max_evals, jax.Array):
         limit = _MAX_HISTORY if history else _MAX_EVALS
@@ -183,28 +214,42 @@ def solve(
         raise TypeError(f"`callback` must be a function, got {type(callback).__name__}.")
     if progress:
         bar.require_tqdm()
+    items = arguments.gather(constraints, penalties)
+    if items and target is not None:
+        raise ValueError(
+            "`target` cannot be used with `constraints` or `penalties`: F can fall below it at a "
+            "point that is not feasible. Use `tol`, or a `callback`."
+        )
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
-    job, plain, state = _job(f, args, given, state, has_aux, value_and_grad)
+
+    def prepare(given: Setup) -> tuple[Job, Objective, State | None]:
+        job, plain, current = _job(f, args, given, state, has_aux, value_and_grad)
+        traced = arguments.trace(job.setup, items, tuple(args)) if items else None
+        return job._replace(constraints=traced), plain, current
+
+    job, plain, state = prepare(given)
+    if items and (axes := control.varying_axes(Filtered(job))):
+        # Under `shard_map`, f and the maps must see an x that varies if either of them does.
+        job, plain, state = prepare(
+            given._replace(x=control.vary(Filtered(job.setup.x), axes).tree)
+        )
     job = job._replace(history=int(max_evals) if history else 0, progress=bool(progress))
     inputs = Filtered(job.setup)
 
     def notify(state: State) -> Any:
         assert callback is not None
+        if job.constraints is not None:
+            state = results.at_the_end(Filtered(job.constraints), state)[0]
         return callback(_external(inputs, state).tree)
 
     after_step = None if callback is None else notify
     run = driver.run(job, state, restarts=True, max_evals=max_evals, after_step=after_step)
-    if job.setup.reads_tracers or setup.has_tracers((inputs, plain)):
-        gradient = run.gradient or run.state.gradient
-        found = implicit.attach(job.setup, plain, run.state, gradient, run.aux)
-        # The whole change in F is given to f, since only their sum is public.
-        at_solution = run.state._replace(x=found.x, f=found.f)
-        run = run._replace(state=at_solution, gradient=found.gradient, aux=found.aux)
+    run, extras = _finished(job, plain, run, list(items))
     buffers: Any = {"bundle": None, "metric": None}
     light = run._replace(state=run.state._replace(**buffers), history=None)
     solution = _summary(inputs, light, job.progress).tree
     return dataclasses.replace(
-        solution, history=run.history, state=run.state._replace(x=solution.x)
+        solution, history=run.history, state=run.state._replace(x=solution.x), **extras
     )
 
 

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
         INVALID_INPUT: A traced weight, bound, radius or `tol` is invalid.
         STOPPED: The callback ended the run.
         DIVERGED: F has levelled off while x grows without bound.
+        INFEASIBLE: x misses a constraint, and no nearby point misses them less.
     """
 
     RUNNING = 0
@@ -43,6 +44,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 8
     STOPPED = 9
     DIVERGED = 10
+    INFEASIBLE = 11
 
 
 class Task(enum.IntEnum):
@@ -140,6 +142,66 @@ class Supervisor(NamedTuple):
     concavity: Array  # the most that a cut has lain above f, over its squared distance
 
 
+class Acceleration(NamedTuple):
+    """What the accelerated method keeps beside x and the cuts."""
+
+    weight: Array  # A
+    anchor: Vector  # the point of the last restart
+    minimiser: Vector  # v
+    is_ahead: Array  # whether f is known at y, so that z comes next
+    ahead: Vector  # y
+    gradient: Vector  # of f there
+    error: Array  # the linearisation error of that cut at x
+    marked_weight: Array  # A when it had last doubled
+    marked_point: Vector  # x then
+    threshold: Array  # the least A for a restart
+    fall: Array  # of F since the last restart
+    last_fall: Array  # and between the last two
+
+
+class Evaluation(NamedTuple):
+    """The parts of an augmented Lagrangian at one point."""
+
+    f: Array
+    gradient: Vector  # of f
+    values: Vector  # c
+
+
+class Units(NamedTuple):
+    """Of the variables, of f and of each row of c, as they were last measured."""
+
+    is_known: Array
+    point: Vector  # where
+    gradient: Vector  # of f there
+    largest: Vector  # the largest size that each entry has had at such a point
+    steepest: Vector  # and that of its gradient
+    from_start: Vector  # its scale by x0, or zero
+    scales: Vector  # S
+    force: Array
+    rows: Vector  # r
+    spans: Vector  # r, or the violation if that is more
+    sizes: Vector  # what the tolerance on each row refers to
+    rounding: Vector  # the error in each row that the dtype explains
+
+
+class Rounds(NamedTuple):
+    """The state of the method of multipliers. A round minimises one augmented Lagrangian."""
+
+    multipliers: Vector
+    steps: Vector  # h = 1 / rho
+    stiffness: Array  # rho, in the units
+    units: Units
+    at_x: Evaluation
+    is_first: Array  # the first round only calls f, for the units
+    has_ended: Array  # whether `status` is that of the whole run
+    began_at: Array  # the calls of f until this round
+    residual: Array  # the norm of `(c - z) / r` after the last round
+    limit: Array  # the entry of that at which x has strayed
+    passed_at: Array  # once x is feasible, the residual over the tolerance that needs no new round
+    slow_rounds: Array  # in a row, that hardly lowered the residual
+    softenings: Array  # of the penalty, for the sake of the convergence check
+
+
 class State(NamedTuple):
     """The whole state of the iteration, as a pytree of fixed shapes.
 
@@ -187,6 +249,8 @@ class State(NamedTuple):
     check: Check
     checksum: Array  # of the numbers in psi and in the geometry, to notice a change
     version: Array
+    acceleration: Acceleration | None = None  # only in the accelerated method
+    rounds: Rounds | None = None  # only under constraints and penalties
 
     # Not a field: optax searches a whole optimiser state for the one field with this name.
     @property

@@ -1,4 +1,4 @@
-"""Symmetric linear systems: small ones by elimination, large ones by conjugate gradients."""
+"""Symmetric linear systems: small ones by elimination, large ones by Krylov methods."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -38,12 +38,16 @@ def solve_dense(matrix: Array, right: Array) -> Array:
     return lax.platform_dependent(matrix, right, cpu=together, default=jnp.linalg.solve)
 
 
+def _budget(right: Vector) -> int:
+    unknowns = sum(block.size for block in right)
+    return min(_MIN_CG_STEPS + _CG_STEPS_PER_UNKNOWN * unknowns, _MAX_CG_STEPS)
+
+
 def _conjugate_gradients(matrix: LinearMap, right: Vector, fall: float) -> Vector:
     """Until the squared residual has shrunk by `fall`, or only flat directions are left."""
     size = tree.dot(right, right)
-    unknowns = sum(block.size for block in right)
     eps = float(jnp.finfo(size.dtype).eps)
-    budget = min(_MIN_CG_STEPS + _CG_STEPS_PER_UNKNOWN * unknowns, _MAX_CG_STEPS)
+    budget = _budget(right)
 
     def iterate(carry: Any) -> Any:
         solution, rest, direction, error, count = carry
@@ -61,6 +65,73 @@ def _conjugate_gradients(matrix: LinearMap, right: Vector, fall: float) -> Vecto
     return control.while_loop(lambda c: (c[3] > fall * size) & (c[4] < budget), iterate, start)[0]
 
 
+class _Lanczos(NamedTuple):
+    solution: Vector
+    basis: tuple[Vector, Vector]  # the last two Lanczos vectors
+    directions: tuple[Vector, Vector]  # the last two along which the solution moved
+    beta: Array  # the entry of the tridiagonal matrix between those Lanczos vectors
+    rotation: tuple[Array, Array]  # the cosine and the sine of the last one in its QR factors
+    column: tuple[Array, Array]  # what the rotations so far have made of the next column's top
+    residual: Array  # its norm
+    trips: Array
+
+
+def _minimal_residuals(matrix: LinearMap, right: Vector, fall: float) -> Vector:
+    """The same for an indefinite matrix, by the MINRES of Paige and Saunders (1975)."""
+    size = jnp.sqrt(tree.dot(right, right))
+    flat = float(jnp.finfo(size.dtype).eps) ** 0.6
+
+    def normalised(v: Vector, length: Array) -> Vector:
+        return tree.scale(jnp.where(length > 0, 1 / length, 0), v)
+
+    def iterate(old: _Lanczos) -> _Lanczos:
+        previous, current = old.basis
+        image = tree.subtract(matrix(current), tree.scale(old.beta, previous))
+        alpha = tree.dot(current, image)
+        image = tree.subtract(image, tree.scale(alpha, current))
+        beta = jnp.sqrt(tree.dot(image, image))
+
+        cosine, sine = old.rotation
+        top, middle = old.column
+        above = cosine * middle + sine * alpha
+        pivot = sine * middle - cosine * alpha
+        diagonal = jnp.hypot(pivot, beta)
+        # This is |A r| / |r|. Once it is tiny, the residual lies in the null space.
+        curved = jnp.hypot(pivot, cosine * beta) > flat
+
+        older, last = old.directions
+        direction = tree.each(lambda v, a, b: v - top * a - above * b, current, older, last)
+        direction = normalised(direction, jnp.where(curved, diagonal, 0))
+        length = jnp.where(curved, pivot / diagonal * old.residual, 0)
+        return _Lanczos(
+            solution=tree.add(old.solution, tree.scale(length, direction)),
+            basis=(current, normalised(image, beta)),
+            directions=(last, direction),
+            beta=beta,
+            rotation=(pivot / diagonal, beta / diagonal),
+            column=(sine * beta, -cosine * beta),
+            residual=jnp.where(curved, beta / diagonal * old.residual, 0),
+            trips=old.trips + 1,
+        )
+
+    def unfinished(now: _Lanczos) -> Array:
+        return (now.residual > fall**0.5 * size) & (now.trips < _budget(right))
+
+    zeros = tree.zeros_like(right)
+    zero = 0 * size
+    start = _Lanczos(
+        solution=zeros,
+        basis=(zeros, normalised(right, size)),
+        directions=(zeros, zeros),
+        beta=zero,
+        rotation=(zero - 1, zero),
+        column=(zero, zero),
+        residual=size,
+        trips=jnp.int32(0),
+    )
+    return control.while_loop(unfinished, iterate, start).solution
+
+
 class _Refined(NamedTuple):
     solution: Vector
     squares: Array  # the sum of those of the relative changes that were noise
@@ -69,12 +140,16 @@ class _Refined(NamedTuple):
     accurate: Array
 
 
-def solve_or_nan(matrix: LinearMap, right: Vector, onto_range: LinearMap) -> Vector:
-    """Solve with a positive semidefinite matrix whose diagonal is near 1, linearly in `right`.
+def solve_or_nan(
+    matrix: LinearMap, right: Vector, onto_range: LinearMap, *, is_definite: bool
+) -> Vector:
+    """Solve with a matrix of entries near 1, linearly in `right`. It may be singular.
 
     The result is NaN if there is no solution, or if rounding does not let one be found. `matrix`
     is never transposed. `onto_range` removes rounding in its known null space.
     """
+
+    krylov = _conjugate_gradients if is_definite else _minimal_residuals
 
     def solve(matrix: LinearMap, b: Vector) -> Vector:
         size = tree.max_abs(b)
@@ -87,7 +162,7 @@ def solve_or_nan(matrix: LinearMap, right: Vector, onto_range: LinearMap) -> Vec
         def refine(old: _Refined) -> _Refined:
             rest = tree.subtract(b, matrix(old.solution))
             rest = tree.select(old.rounds == 0, rest, onto_range(rest))
-            change = _conjugate_gradients(matrix, rest, eps**1.6)
+            change = krylov(matrix, rest, eps**1.6)
             length = tree.max_abs(change)
             size = tree.max_abs(old.solution)
             # Small changes are the rounding of the products, which averaging lessens.

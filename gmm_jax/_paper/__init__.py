@@ -1,4 +1,4 @@
-"""The method as the paper prints it."""
+"""The method as the paper prints it. `accelerated` is the accelerated one, beside it."""
 
 from gmm_jax._paper.iteration import after_batch, observe, propose, start, tasks
 

@@ -18,7 +18,7 @@ from gmm_jax._problem.terms.base import HOW_TO_COMBINE
 
 # The parameters of a separable term, with the value of each that has no effect.
 _NEUTRAL = {"l1": 0.0, "l2": 0.0, "lower": -jnp.inf, "upper": jnp.inf}
-_REAL_ONLY = ("simplex", "nuclear_norm", "total_variation", "linear_equality")
+_REAL_ONLY = ("simplex", "nuclear_norm", "psd", "total_variation", "linear_equality")
 
 
 @dataclasses.dataclass(frozen=True)

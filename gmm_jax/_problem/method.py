@@ -42,6 +42,11 @@ def check_count(name: str, value: object, lowest: int, highest: int, when: str =
         raise ValueError(f"`{name}` must be between {lowest} and {highest}{when}, got {value}.")
 
 
+def _check_constant(L0: float) -> None:
+    if not 0 < L0 < math.inf:
+        raise ValueError(f"`L0` must be finite and positive, got {L0}.")
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
     """The settings of the iteration. `Method()` is the tuned default.
@@ -85,8 +90,7 @@ class PaperMethod(Method):
             raise ValueError(f"The paper's method learns no metric, got `pairs`={self.pairs}.")
         if self.delta is not None and not 0 <= self.delta < math.inf:
             raise ValueError(f"`delta` must be finite and not negative, got {self.delta}.")
-        if not 0 < self.L0 < math.inf:
-            raise ValueError(f"`L0` must be finite and positive, got {self.L0}.")
+        _check_constant(self.L0)
 
 
 def paper_method(
@@ -117,6 +121,39 @@ def paper_method(
         L0=float(L0),
         backtrack=bool(backtrack),
     )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AcceleratedMethod(Method):
+    """What `accelerated_method` returns. One of its cuts is the mix of all earlier ones."""
+
+    L0: float | None = None
+
+
+def accelerated_method(memory: int = 16, L0: float | None = None) -> Method:
+    """An accelerated gradient method with memory, for a convex f with a Lipschitz gradient.
+
+    After k steps, `F(x) - F* <= 2 L |x0 - x*|^2 / k^2`, where L is at most twice the Lipschitz
+    constant or `L0`, and k counts from the last restart. The restarts make the rate linear if F is
+    strongly convex. It works with every prox in the Euclidean geometry, and only calls f at
+    feasible points. On another f there is no guarantee, but the status is still true.
+
+    Args:
+        memory: The cuts that raise the guarantee, from 0 to 2047. With 0 this is the plain
+            accelerated gradient method with backtracking.
+        L0: The first value of L. `None` estimates it from x0 and the first gradient.
+
+    Example:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> method = gmm_jax.accelerated_method()
+        >>> sol = gmm_jax.solve(f, jnp.zeros(2), prox=gmm_jax.prox.l1(1.0), method=method)
+        >>> print(sol.x.round(3))
+        [2. 0.]
+    """
+    check_count("memory", memory, 0, MAX_CUTS - 1)
+    if L0 is not None:
+        _check_constant(L0 := float(L0))
+    return AcceleratedMethod(cuts=memory + 1, pairs=0, replacement="cyclic", L0=L0)
 
 
 class Memory(NamedTuple):

@@ -135,6 +135,7 @@ def trace(
     has_aux: bool = False,
     value_and_grad: bool = False,
     keeps_ints: bool = False,
+    subject: str = "`f`",
 ) -> Objective:
     """Trace `f(x, *args)` at points like `x`. Ints are traced too, unless it `keeps_ints`."""
 
@@ -161,23 +162,23 @@ def trace(
             try:
                 return attempt(arrays)
             except _NEEDS_VALUES as again:
-                raise _not_traceable() from again
+                raise _not_traceable(subject) from again
         if isinstance(error, _NEEDS_VALUES):
-            raise _not_traceable() from error
+            raise _not_traceable(subject) from error
         raise
 
 
-def _not_traceable() -> TypeError:
+def _not_traceable(subject: str) -> TypeError:
     return TypeError(
-        "`f` must be written in JAX, which calls it with placeholders for x and for the arrays and "
-        "floats in `args`. It has passed one to NumPy, pandas or a Python `if`. Use jax.numpy and "
-        "jnp.where, and turn tables that f closes over into arrays. For a function in plain "
-        "NumPy, use gmm_jax.minimize."
+        f"{subject} must be written in JAX, which calls it with placeholders for x and for the "
+        "arrays and floats in `args`. It has passed one to NumPy, pandas or a Python `if`. Use "
+        "jax.numpy and jnp.where, and turn tables that it closes over into arrays. For a function "
+        "in plain NumPy, use gmm_jax.minimize."
     )
 
 
 def trace_varying(
-    f: Callable[..., Any], layout: Layout, x: Vector, args: Any, others: Any, **options: bool
+    f: Callable[..., Any], layout: Layout, x: Vector, args: Any, others: Any, **options: Any
 ) -> tuple[Objective, Vector]:
     """`trace`, and x. Under `shard_map`, x differs between devices if anything else does."""
     x = control.vary(x, control.varying_axes(Filtered((x, args, others))))

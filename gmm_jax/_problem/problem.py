@@ -17,6 +17,7 @@ from gmm_jax._problem.layout import Layout
 from gmm_jax._problem.method import (
     FEW,
     LARGE,
+    AcceleratedMethod,
     Memory,
     Method,
     ProxStep,
@@ -136,8 +137,14 @@ def check_options(geometry: Any, method: Any) -> None:
         )
     if method is not None and not isinstance(method, Method):
         raise TypeError(
-            "`method` must be None, gmm_jax.Method(...) or gmm_jax.paper_method(...); "
-            f"got {method!r}."
+            "`method` must be None, gmm_jax.Method(...), gmm_jax.paper_method(...) or "
+            f"gmm_jax.accelerated_method(...); got {method!r}."
+        )
+    euclidean = geometries.Euclidean | geometries.Operator | None
+    if isinstance(method, AcceleratedMethod) and not isinstance(geometry, euclidean):
+        raise ValueError(
+            "accelerated_method needs the Euclidean geometry, since its proof takes the square of "
+            "a norm. For another geometry, use the default method or paper_method."
         )
 
 

@@ -96,7 +96,7 @@ class Setup(NamedTuple):
         return self._replace(witness=witness)
 
     def trace(
-        self, f: Callable[..., Any], args: Any, **options: bool
+        self, f: Callable[..., Any], args: Any, **options: Any
     ) -> tuple[Objective, Objective]:
         """f as it is now: for derivatives of the solution, and for the iteration."""
         layout = composite.lay_out(self.prox, self.x)

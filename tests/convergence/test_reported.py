@@ -156,6 +156,19 @@ def test_columns_in_different_units_under_a_term_with_one_step_size(term):
     assert sum(outcome.status == Status.CONVERGED for outcome in outcomes) >= 75
 
 
+def test_entries_that_f_ignores_under_a_term_with_one_step_size(dtype):
+    """Matrix completion. At the minimiser, the gradient has the weight as its spectral norm."""
+    fit = jax.jit(
+        lambda matrix, seen: gmm_jax.solve(
+            lambda x: jnp.sum(seen * (x - matrix) ** 2) / 2, 0 * matrix, prox=prox.nuclear_norm(0.5)
+        )
+    )
+    for rng in map(np.random.default_rng, range(30)):
+        matrix = rng.normal(size=(12, 2)) @ rng.normal(size=(2, 10))
+        sol = jax.device_get(fit(matrix.astype(dtype), (rng.random((12, 10)) < 0.5).astype(dtype)))
+        assert sol.success and np.linalg.norm(sol.grad, 2) == pytest.approx(0.5, rel=1e-3)
+
+
 @pytest.mark.parametrize("term", ["none", "l1"])
 def test_statuses_on_random_fits(dtype, term):
     outcomes = list(families.runs([term], dtype.name, 96))

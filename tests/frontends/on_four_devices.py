@@ -72,6 +72,20 @@ def test_a_sharded_batch(how):
     np.testing.assert_allclose(x, np.sign(centres) * np.maximum(abs(centres) - 0.5, 0), atol=1e-8)
 
 
+def test_limits_that_differ_between_devices():
+    mesh = jax.make_mesh((4,), ("i",), (AxisType.Explicit,))
+    limits = np.array([0.25, 1, 4, 16])
+
+    @jax.vmap
+    def run(limit):
+        ball = gmm_jax.constraint(lambda x: x @ x, upper=limit)
+        return gmm_jax.solve(lambda x: -x[0], jnp.zeros(2), constraints=ball).x[0]
+
+    with jax.set_mesh(mesh):
+        x = jax.jit(jax.shard_map(run, in_specs=P("i"), out_specs=P("i")))(*shard(mesh, limits))
+    np.testing.assert_allclose(x, limits**0.5, rtol=1e-8)
+
+
 @axis_types
 @pytest.mark.parametrize("build", [gmm_jax.gmm, gmm_jax.stochastic_gmm])
 def test_sharded_optimiser_states(kind, build):

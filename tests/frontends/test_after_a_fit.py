@@ -118,7 +118,8 @@ def test_the_bundle_closes_the_gap_on_a_kink():
 def test_where_there_is_no_bound():
     sol = solve(least_squares, np.zeros(6), args=DATA, max_evals=3)
     assert optimality_gap(sol) == np.inf
-    sol = solve(least_squares, np.zeros(6), args=DATA, prox=TERMS["l1"], max_evals=3)
+    sol = solve(least_squares, np.zeros(6), args=DATA, prox=TERMS["l1"], max_evals=1)
+    assert np.abs(sol.grad).max() > TERMS["l1"].l1  # so F falls for ever on the only cut
     assert optimality_gap(sol, prox=TERMS["l1"]) == np.inf
     with pytest.raises(ValueError, match="`prox` is missing"):
         optimality_gap(sol)

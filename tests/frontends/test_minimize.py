@@ -90,12 +90,12 @@ def test_budgets_and_options():
         through_scipy(rosen, START, jac=rosen_der, options={"ftol": 1e-3, "maxls": 5})
 
 
-def test_equations_are_met_and_other_constraints_raise():
+def test_equations_are_met_and_malformed_constraints_raise():
     result = through_scipy(lambda x: x @ x, START, constraints=LinearConstraint([[1, 2, 2]], 9, 9))
     assert result.success
     assert_allclose(result.x, [1, 2, 2], atol=1e-6)
-    for constraint in (LinearConstraint(np.ones(3), 0, 1), {"type": "eq", "fun": np.sum}):
-        with pytest.raises(ValueError, match="`constraints`"):
+    for constraint in (LinearConstraint(np.ones(2), 0, 1), {"type": "equal", "fun": np.sum}):
+        with pytest.raises(ValueError, match=r"`constraints\[0\]`"):
             through_scipy(rosen, START, constraints=constraint)
 
 

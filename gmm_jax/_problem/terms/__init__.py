@@ -6,7 +6,7 @@ from gmm_jax._problem.terms.equality import LinearEquality
 from gmm_jax._problem.terms.groups import GroupL1
 from gmm_jax._problem.terms.separable import Separable
 from gmm_jax._problem.terms.sets import Ball, L1Ball, Simplex, onto_simplex
-from gmm_jax._problem.terms.spectral import NuclearNorm
+from gmm_jax._problem.terms.spectral import NuclearNorm, Semidefinite
 from gmm_jax._problem.terms.variation import TotalVariation
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "L1Ball",
     "LinearEquality",
     "NuclearNorm",
+    "Semidefinite",
     "Separable",
     "Simplex",
     "Term",

@@ -1,4 +1,4 @@
-"""The nuclear norm."""
+"""Terms on the spectrum of a matrix: the nuclear norm, and the positive semidefinite cone."""
 
 import dataclasses
 from typing import Any
@@ -18,6 +18,7 @@ from gmm_jax._problem.terms.base import (
     per_group,
     pytree,
     static,
+    unless_close,
 )
 
 
@@ -84,3 +85,57 @@ def _shrink_spectrum_jvp(
     inner -= jnp.diag(kept.astype(values.dtype)) * amount_change
     tangent = tree.matmul(tree.matmul(left, inner) + turned * damping, right)
     return tree.matmul(left * shrunk[None], right), tangent
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Semidefinite(Term):
+    name: str = static("psd")
+
+    def prox(self, v: Vector, h: Vector) -> Vector:
+        for block in v:
+            if block.ndim < 2 or block.shape[-1] != block.shape[-2]:
+                raise ValueError(f"expected square matrices, got the shape {block.shape}")
+        return tuple(_symmetric(_positive_part(_symmetric(block))) for block in v)
+
+    def project(self, x: Vector) -> Vector:
+        projected = self.prox(x, x)
+        is_symmetric = tree.equal(x, tuple(block.mT for block in x))
+        return tree.select(is_symmetric, unless_close(x, projected), projected)
+
+    def outside(self, x: Vector, tolerance: float) -> Vector:
+        def of_block(block: Array) -> Array:
+            values = jnp.linalg.eigvalsh(block)
+            negative = values[..., :1] < -tolerance * values[..., -1:]
+            return negative[..., None] | (block != block.mT)
+
+        return tree.each(of_block, x)
+
+    def restrict(self, h: Vector) -> Vector:
+        return level(h, (-2, -1))
+
+    def coupled_sum(self, x: Vector) -> Vector:
+        return group_sum(x, (-2, -1))
+
+
+def _symmetric(matrices: Array) -> Array:
+    return (matrices + matrices.mT) / 2
+
+
+@jax.custom_jvp
+def _positive_part(matrices: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrices)
+    return tree.matmul(vectors * jnp.maximum(values, 0)[..., None, :], vectors.mT)
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By divided differences, as for the singular values."""
+    values, vectors = jnp.linalg.eigh(primals[0])
+    kept = jnp.maximum(values, 0)
+    kept_sums = kept[..., None] + kept[..., None, :]
+    sums = jnp.abs(values[..., None]) + jnp.abs(values[..., None, :])
+    core = tree.matmul(vectors.mT, tree.matmul(tangents[0], vectors))
+    core *= kept_sums / jnp.where(sums > 0, sums, 1)
+    result = tree.matmul(vectors * kept[..., None, :], vectors.mT)
+    return result, tree.matmul(vectors, tree.matmul(core, vectors.mT))

@@ -106,10 +106,21 @@ def _jumps(v: Array, widths: Array) -> Array:
     return lax.scan(clip, limits[-1, 1], limits, reverse=True)[1]
 
 
-def _prox_of_row(v: Array, widths: Array) -> Array:
+def _jumps_of_rows(v: Array, widths: Array) -> Array:
+    """In lockstep, XLA copies the queues of all rows on each trip. A CPU takes them in turn."""
+
+    def in_turns(v: Array, widths: Array) -> Array:
+        rows = (array.reshape(-1, v.shape[-1]) for array in (v, widths))
+        return lax.map(lambda row: _jumps(*row), tuple(rows)).reshape(v.shape)
+
+    in_lockstep = jnp.vectorize(_jumps, signature="(n),(n)->(n)")
+    if v.ndim == 1 or control.on_a_mesh((v, widths)):
+        return in_lockstep(v, widths)
+    return lax.platform_dependent(v, widths, cpu=in_turns, default=in_lockstep)
+
+
+def _prox_of_row(v: Array, widths: Array, signs: Array) -> Array:
     """Given the jumps, each flat piece is a mean, which can be differentiated."""
-    widths = jnp.pad(widths, (0, 1))
-    signs = _jumps(*lax.stop_gradient((v, widths)))
     piece = jnp.cumsum(jnp.pad(signs[:-1] != 0, (1, 0)))
     pull = jnp.diff(jnp.pad(signs * widths, (1, 0)))
     sums, counts = (
@@ -146,8 +157,11 @@ class TotalVariation(Term):
     def prox(self, v: Vector, h: Vector) -> Vector:
         def of_block(v: Array, h: Array) -> Array:
             widths = self._weights(v) * lax.slice_in_dim(h, 1, None, axis=self.axis)
-            rows = (jnp.moveaxis(a, self.axis, -1) for a in (v, widths))
-            flat = jnp.vectorize(_prox_of_row, signature="(n),(m)->(n)")(*rows)
+            rows = jnp.moveaxis(v, self.axis, -1)
+            last_axis = [(0, 0)] * (v.ndim - 1) + [(0, 1)]
+            widths = jnp.pad(jnp.moveaxis(widths, self.axis, -1), last_axis)
+            signs = _jumps_of_rows(*lax.stop_gradient((rows, widths)))
+            flat = jnp.vectorize(_prox_of_row, signature="(n),(n),(n)->(n)")(rows, widths, signs)
             # With one step size a row, shrinking keeps the pieces flat.
             return base.soft_threshold(jnp.moveaxis(flat, -1, self.axis), self.l1 * h)
 

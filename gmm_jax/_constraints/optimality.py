@@ -1,0 +1,133 @@
+"""The test of convergence under constraints, at the end of a round.
+
+The convergence check has shown that x minimises the Lagrangian for the new multipliers m, which
+are a subgradient of phi at z. What is left is that z is c. With p the projection of c onto the
+domain of phi, and `allowed_i = tau |J_i size(x)|` plus the rounding of row i, x is feasible if
+
+    |c_i - p_i| <= allowed_i    and    phi(p) - phi(z) - <m, p - z> <= sum(|m_i| allowed_i).
+
+For a constraint the second condition is complementarity.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
+from gmm_jax._default.trial import is_nonsmooth
+from gmm_jax._model.quasi_newton import in_range
+from gmm_jax._model.states import Rounds, State, Status, Units, first_that_holds
+from gmm_jax._numerics import tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.problem import Problem
+
+# tau in float64 and in float32. A user's `tol` is for x, and this share of it goes to the rows.
+_TAU_IN_FLOAT64 = 1e-10
+_TAU_IN_FLOAT32 = 1e-6
+_SHARE_OF_TOL = 1e-2
+# A run that gives up within this factor of the tolerance has met the limit of the dtype.
+_NEARLY = 1e3
+# The violation is least if it no longer falls, and the rows' pulls on x cancel, to this fraction.
+_LEAST = 1e-2
+
+
+class Report(NamedTuple):
+    """On the point at which a round has ended."""
+
+    residual: Array  # the norm of `(c - z) / r`
+    fall: Array  # the factor by which the round has lowered it
+    largest: Array  # the largest entry of `c - z`, over what is allowed
+    is_feasible: Array
+    is_nearly_feasible: Array
+    is_trusted: Array  # whether the convergence check could see f beside the penalty
+    is_balanced: Array  # whether the multipliers cancel the gradient of f
+    is_deadlocked: Array  # whether they cancel each other
+
+
+def allowed(problem: Problem, units: Units) -> Vector:
+    """By how much each row may be missed."""
+    default = _TAU_IN_FLOAT64 if problem.layout.eps < _TAU_IN_FLOAT64 else _TAU_IN_FLOAT32
+    tau = default if problem.tol is None else _SHARE_OF_TOL * problem.tol
+    return tree.each(lambda size, error: in_range(tau * size + error), units.sizes, units.rounding)
+
+
+def greatest_soft(problem: Problem) -> float:
+    """The stiffness up to which probes see f beside the penalty."""
+    return problem.layout.eps**-0.25
+
+
+def _imbalance(problem: Problem, state: State, scales: Vector, force: Array) -> Array:
+    """The largest entry of the Lagrangian's gradient that psi does not cancel, over a force."""
+    h = problem.psi.restrict(tuple(scale / force * scale for scale in scales))
+    y = problem.prox(state.x, tree.subtract(state.x, tree.multiply(h, state.gradient)), h)
+    return tree.largest(tree.divide(tree.subtract(state.x, y), scales))
+
+
+def report(
+    problem: Problem,
+    lagrangian: Lagrangian,
+    state: State,
+    rounds: Rounds,
+    units: Units,
+    envelope: Envelope,
+) -> Report:
+    """`units` are those at x, which may be newer than the round's own."""
+    values = rounds.at_x.values
+    tolerances = allowed(problem, units)
+    weights = tree.absolute(envelope.multipliers)
+    projected = lagrangian.projected(values)
+    scaled = tree.divide(envelope.residuals, units.rows)
+    as_before = tree.divide(envelope.residuals, rounds.units.rows)
+    sums = tree.measure(
+        products={
+            "residual": (scaled, scaled),
+            "as_before": (as_before, as_before),
+            "linear": (envelope.multipliers, tree.subtract(projected, envelope.nearest)),
+            "allowed": (weights, tolerances),
+        },
+        largest={
+            "largest": tree.divide(envelope.residuals, tolerances),
+            "violation": tree.divide(tree.subtract(values, projected), tolerances),
+            "pull": tree.multiply(weights, units.spans),
+        },
+    )
+    penalties = lagrangian.phi.value(projected)
+    error = penalties - lagrangian.phi.value(envelope.nearest) - sums["linear"]
+    rounding = 4 * problem.layout.eps * jnp.abs(penalties)
+    excess = jnp.maximum(
+        sums["violation"], jnp.where(error <= rounding, 0, error / sums["allowed"])
+    )
+
+    # Under a stiff penalty the probes see little else, so the gradient itself must be small.
+    slight = 1 / greatest_soft(problem)
+    is_soft = rounds.stiffness * rounds.units.force * slight <= units.force
+    # Until f has shown a force, the penalty was in no relation to it.
+    is_soft &= (rounds.units.force > 0) | (units.force == 0)
+    imbalance = _imbalance(problem, state, units.scales, units.force)
+    return Report(
+        residual=jnp.sqrt(sums["residual"]),
+        fall=jnp.sqrt(sums["as_before"]) / rounds.residual,
+        largest=sums["largest"],
+        is_feasible=(excess <= 1) & ~rounds.is_first,
+        is_nearly_feasible=excess <= _NEARLY,
+        is_trusted=is_soft,
+        is_balanced=imbalance
+        <= (slight if problem.tol is None else jnp.maximum(slight, problem.tol)),
+        is_deadlocked=(sums["violation"] > _NEARLY)
+        & (is_nonsmooth(state) | (_imbalance(problem, state, units.scales, sums["pull"]) < _LEAST)),
+    )
+
+
+def status(of_round: Array, report: Report, gives_up: Array) -> Array:
+    """That of the whole run."""
+    is_bad_start = (of_round == Status.NONFINITE) | (of_round == Status.INVALID_INPUT)
+    is_endless = (of_round == Status.UNBOUNDED) | (of_round == Status.DIVERGED)
+    is_final = report.is_feasible & (of_round != Status.STOPPED)
+    return first_that_holds(
+        (is_bad_start | (is_final & (report.is_trusted | is_endless)), of_round),
+        (is_final & report.is_balanced, Status.CONVERGED),
+        (gives_up & report.is_deadlocked & (report.fall > 1 - _LEAST), Status.INFEASIBLE),
+        (gives_up & report.is_nearly_feasible, Status.PRECISION_LIMIT),
+        (gives_up, Status.STALLED),
+    )

@@ -1,0 +1,87 @@
+"""What a run under constraints returns: the user's own F, the multipliers and their derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gmm_jax._constraints import rounds, saddle
+from gmm_jax._constraints.arguments import Constraints
+from gmm_jax._constraints.lagrangian import Lagrangian
+from gmm_jax._derivatives.implicit import Found
+from gmm_jax._model.states import State, Status
+from gmm_jax._numerics import compiled, tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem import setup
+from gmm_jax._problem.inputs import Filtered
+from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.setup import Setup
+
+
+@compiled.jit
+def _at_x(inputs: Filtered, state: State) -> tuple[Array, Array, Vector, Array]:
+    lagrangian = Lagrangian.of(inputs.tree)
+    own = state.rounds
+    assert own is not None
+    envelope = lagrangian.envelope(own.at_x.values, own.multipliers, own.steps)
+    # x is at least as far from the solution as from any of its constraints.
+    distance = tree.largest(tree.divide(envelope.residuals, own.units.rows))
+    return (
+        rounds.reported(inputs.tree, state).f,
+        jnp.maximum(state.residual, jnp.nan_to_num(distance)),
+        tree.select(own.is_first, own.multipliers, envelope.multipliers),
+        tree.max_abs(lagrangian.violations(own.at_x.values)),
+    )
+
+
+def at_the_end(inputs: Filtered, state: State) -> tuple[State, Vector, Array]:
+    """The state with the user's own F, the multipliers in blocks, and the violation."""
+    buffers: Any = {"bundle": None, "metric": None}
+    light = state._replace(**buffers)
+    f, residual, multipliers, violation = _at_x(jax.lax.stop_gradient(inputs), light)
+    return state._replace(f=f, residual=residual), multipliers, violation
+
+
+@compiled.jit
+def by_item(inputs: Filtered, blocks: Vector) -> list[Any]:
+    """One tree for each constraint and penalty. Complex ones are as `jax.vjp` takes them."""
+    return Lagrangian.of(inputs.tree).layout.unpack(tree.each(jnp.conj, blocks))
+
+
+def _raise_if_not_finite(inputs: Filtered, labels: list[str], state: State) -> None:
+    """Under a trace, the status NONFINITE says this."""
+    if setup.has_tracers(state) or jax.device_get(state.status) != Status.NONFINITE:
+        return
+    assert state.rounds is not None
+    x, results = jax.device_get((state.x, by_item(inputs, state.rounds.at_x.values)))
+    if not all(np.isfinite(block).all() for block in x):
+        return
+    for label, result in zip(labels, results):
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+            raise ValueError(f"{label} is not finite at x0: start inside the domain of its map.")
+
+
+def finish(
+    given: Setup,
+    objective: Objective,
+    constraints: Constraints,
+    labels: list[str],
+    state: State,
+    aux: Any,
+    *,
+    traced: bool,
+) -> tuple[Found, State, dict[str, Any]]:
+    """The solution, its state, and its fields `multipliers` and `violation`."""
+    inputs = Filtered(constraints)
+    _raise_if_not_finite(inputs, labels, state)
+    state, multipliers, violation = at_the_end(inputs, state)
+    assert state.rounds is not None
+    found = Found(state.x, state.f, state.rounds.at_x.gradient, aux)
+    if traced or constraints.phi.reads_tracers or setup.has_tracers(inputs):
+        found, multipliers, violation = saddle.attach(
+            given, objective, constraints, state, found, multipliers, violation
+        )
+    listed = tuple(by_item(inputs, multipliers)[: len(labels)])
+    return found, state, {"multipliers": listed, "violation": violation}

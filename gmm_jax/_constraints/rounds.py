@@ -1,0 +1,254 @@
+"""The rounds of the method of multipliers: when one ends, and what the next one minimises.
+
+    while x is not both feasible and optimal:
+        minimise the augmented Lagrangian, until what is left to gain is small beside its energy
+        take its gradient in c as the next multipliers
+        if the residuals c - z fell slowly, stiffen the penalty
+
+The iteration keeps its metric from round to round. A round that it has finished, or that `observe`
+has cut short, has a status other than RUNNING. `advance` then ends the run or begins another round.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._constraints import optimality, scaling
+from gmm_jax._constraints.arguments import Constraints
+from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
+from gmm_jax._model.states import (
+    Evaluation,
+    Proposal,
+    Rounds,
+    State,
+    Status,
+    Units,
+    has_started,
+)
+from gmm_jax._numerics import control, reduce, tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.problem import Problem
+
+# A round ends once a full step predicts this fraction of the energy, as in Rockafellar's test (B),
+# and it has made this many calls of f.
+_INEXACTNESS = 1e-2
+_LEAST_CALLS = 3
+# The first stiffness. Where the metric learns all of a few variables, it is this power of the
+# rounding: a stiff penalty then costs few calls, and keeps x from where constraints have no slope.
+_FIRST_STIFFNESS = 10.0
+_FIRST_POWER = -0.2
+# It grows by this factor after a round that left more than this fraction of the residual.
+_STIFFENING = 10.0
+_FAST = 0.1
+# A stiffer penalty makes rounds longer. So after one of this many calls, it only grows if the
+# residual has hardly fallen.
+_LONG_ROUND = 30
+_SLOW = 0.7
+# A run gives up after this many slow rounds at the greatest stiffness, or as many softenings.
+_PATIENCE = 3
+# x has strayed once a residual is this many units, or this many times what it was. The units are
+# outgrown once an entry is this many times its scale.
+_STRAYED = 3.0
+_OUTGROWN = 8.0
+
+
+def begin(constraints: Constraints, problem: Problem, state: State, old: Rounds | None) -> State:
+    """Add the first round to a new state. A warm start keeps the multipliers and the units."""
+    lagrangian = Lagrangian.of(constraints)
+    values = lagrangian.layout.pack(constraints.phi.x)
+    no = jnp.array(False)
+    valid = lagrangian.phi.is_valid()
+    status = jnp.where(valid, state.status, jnp.int32(Status.INVALID_INPUT))
+    is_dense = problem.is_small and problem.pairs > 0
+    stiffness = problem.layout.eps**_FIRST_POWER if is_dense else _FIRST_STIFFNESS
+    new = Rounds(
+        multipliers=values,
+        steps=tree.ones_like(values),
+        stiffness=jnp.full_like(state.f, stiffness),
+        units=scaling.unknown(state.x, values),
+        at_x=Evaluation(state.f, state.gradient, tree.scale(jnp.nan, values)),
+        is_first=~no,
+        passed_at=jnp.zeros_like(state.f),
+        has_ended=status != Status.RUNNING,
+        began_at=state.num_evals,
+        residual=state.f,
+        limit=state.f,
+        slow_rounds=jnp.int32(0),
+        softenings=jnp.int32(0),
+    )
+    if old is not None:
+        form = functools.partial(jax.tree.map, lambda a: (jnp.shape(a), jnp.result_type(a)))
+        if form(old) != form(new):
+            raise ValueError(
+                "`state` does not fit this call: it must come from `constraints` and `penalties` "
+                "of the same shapes."
+            )
+        # After a failure the multipliers are those of no solution, and may be huge.
+        usable = old.units.is_known & ~_is_stiffest(old.stiffness)
+        # Along a path of problems the stiffness would otherwise only ever grow.
+        relaxed = jnp.maximum(old.stiffness / _STIFFENING, new.stiffness)
+        warm = new._replace(
+            multipliers=old.multipliers,
+            units=old.units,
+            stiffness=jnp.where(old.has_ended, relaxed, old.stiffness),
+        )
+        new = tree.select(usable, warm, new)
+    return state._replace(status=status, rounds=control.vary(new, control.varying_axes(state.x)))
+
+
+def _of(state: State) -> Rounds:
+    assert state.rounds is not None
+    return state.rounds
+
+
+def reported(constraints: Constraints, state: State) -> State:
+    """The state with f and the penalties at x in the place of the augmented Lagrangian."""
+    at_x = _of(state).at_x
+    penalties = Lagrangian.of(constraints).penalties(at_x.values)
+    return state._replace(f=jnp.where(jnp.isfinite(at_x.f), at_x.f + penalties, at_x.f))
+
+
+def _largest_residual(envelope: Envelope, units: Units) -> Array:
+    return tree.largest(tree.divide(envelope.residuals, units.spans))
+
+
+def _has_outgrown(x: Vector, units: Units) -> Array:
+    return tree.largest(tree.divide(x, units.scales)) > _OUTGROWN
+
+
+def _is_stiffest(stiffness: Array) -> Array:
+    return stiffness >= _greatest_stiffness(stiffness)
+
+
+def _greatest_stiffness(stiffness: Array) -> float:
+    """Beyond it, the rounding of c would swamp the gradient of f."""
+    return float(jnp.finfo(stiffness.dtype).eps) ** -0.65
+
+
+def observe(
+    constraints: Constraints,
+    inner: Callable[..., State],
+    problem: Problem,
+    state: State,
+    proposal: Proposal,
+    f: Array,
+    gradient: Vector,
+) -> State:
+    """Give the augmented Lagrangian to the iteration's own `observe`, and end the round if due."""
+    lagrangian = Lagrangian.of(constraints)
+    rounds = _of(state)
+    units = rounds.units
+    values, transpose = lagrangian.with_transpose(proposal.point)
+    envelope = lagrangian.envelope(values, rounds.multipliers, rounds.steps)
+    # The first round has no penalty yet. A product with zero still shows what is not finite.
+    weight = jnp.where(rounds.is_first, 0, 1).astype(state.f.dtype)
+    f = f.astype(state.f.dtype)
+    pull = transpose(tree.scale(weight, envelope.multipliers))
+    starts = ~has_started(state)
+    state = inner(problem, state, proposal, f + weight * envelope.value, tree.add(gradient, pull))
+
+    last = state.outcome
+    sums = tree.measure(
+        products={"noise": (tree.absolute(envelope.multipliers), units.rounding)},
+        largest={"excess": tree.divide(envelope.residuals, optimality.allowed(problem, units))},
+    )
+    # Once x is feasible, the round runs on to the convergence check, unless the residuals grow.
+    is_last = sums["excess"] <= rounds.passed_at
+    # A round that follows slow ones must be more exact, or they may be slow for that reason.
+    fraction = _INEXACTNESS / _STIFFENING ** rounds.slow_rounds.astype(f.dtype)
+    is_exact = (last.predicted < fraction * envelope.energy) & (last.step_size > 0.5)
+    is_exact &= (state.num_evals >= rounds.began_at + _LEAST_CALLS) & ~proposal.is_probe
+    is_exact &= ~is_last & ~_is_stiffest(rounds.stiffness)
+    is_lost = (_largest_residual(envelope, units) > rounds.limit) | _has_outgrown(state.x, units)
+    ends = last.serious & (rounds.is_first | (~starts & (is_exact | is_lost)))
+
+    # Steps that are short enough for x may still have to close in on the constraints.
+    closes_in = (sums["excess"] > 1) & ~is_last & (last.length > problem.layout.eps**0.75)
+    short_steps = jnp.where(closes_in, 0, state.progress.short_steps)
+    at_x = tree.select(last.serious | starts, Evaluation(f, gradient, values), rounds.at_x)
+    return state._replace(
+        status=jnp.where(ends & (state.status == Status.RUNNING), Status.STOPPED, state.status),
+        # F may not rise above its first value, but a late round gains less than its rounding.
+        first_value=state.first_value + jnp.where(starts, units.force, 0),
+        noise=jnp.where(last.serious, jnp.maximum(state.noise, sums["noise"] / 8), state.noise),
+        progress=state.progress._replace(short_steps=short_steps),
+        rounds=rounds._replace(at_x=at_x),
+    )
+
+
+def _current_units(problem: Problem, lagrangian: Lagrangian, state: State) -> Units:
+    rounds = _of(state)
+
+    def measure(units: Units) -> Units:
+        return scaling.measure(problem, lagrangian, units, rounds.at_x, state.x)
+
+    stale = rounds.is_first | scaling.are_stale(rounds.units, state.x)
+    units = control.update_if(stale, measure, rounds.units)
+    slope = scaling.slope(problem, units.scales, rounds.at_x.gradient)
+    return units._replace(force=jnp.maximum(units.force, slope))
+
+
+def advance(constraints: Constraints, problem: Problem, state: State, fresh: State) -> State:
+    """End the run, or begin the next round from `fresh`, a restart at x."""
+    lagrangian = Lagrangian.of(constraints)
+    old = _of(state)
+    envelope = lagrangian.envelope(old.at_x.values, old.multipliers, old.steps)
+    units = _current_units(problem, lagrangian, state)
+    report = reduce.once(optimality.report(problem, lagrangian, state, old, units, envelope))
+
+    # Only a round that has come near its minimum gives new multipliers.
+    has_strayed = _largest_residual(envelope, old.units) > old.limit
+    is_minimum = ~old.is_first & ~has_strayed & ~_has_outgrown(state.x, old.units)
+    multipliers = tree.select(is_minimum, envelope.multipliers, old.multipliers)
+
+    is_slow = is_minimum & ~(report.fall < _SLOW)
+    is_cheap = is_minimum & (state.num_evals - old.began_at < _LONG_ROUND)
+    is_finished = state.status != Status.STOPPED
+    stiffens = has_strayed | (~report.is_feasible & (is_slow | (is_cheap & (report.fall > _FAST))))
+    stiffness = jnp.where(stiffens, _STIFFENING * old.stiffness, old.stiffness)
+    stiffness = jnp.minimum(stiffness, _greatest_stiffness(stiffness))
+    # If the run goes on from a feasible x, the check needs a penalty that it can see past.
+    softens = report.is_feasible & is_finished
+    soft = jnp.minimum(stiffness, optimality.greatest_soft(problem) / 2)
+    stiffness = jnp.where(softens, soft, stiffness)
+
+    is_stiffest = _is_stiffest(old.stiffness)
+    slow_rounds = jnp.where(is_slow | (has_strayed & is_stiffest), old.slow_rounds + 1, 0)
+    gives_up = (slow_rounds >= _PATIENCE) & is_stiffest & (is_finished | has_strayed) & ~softens
+    gives_up |= softens & (old.softenings >= _PATIENCE)
+    status = optimality.status(state.status, report, gives_up)
+
+    # While f has shown no force, any may be hidden in its curvature.
+    guess = _STIFFENING ** (2 * slow_rounds).astype(stiffness.dtype)
+    force = jnp.where(units.force > 0, units.force, guess)
+    steps = scaling.steps(lagrangian, units, stiffness * force)
+    at_start = lagrangian.envelope(old.at_x.values, multipliers, steps)
+    following = Rounds(
+        multipliers=multipliers,
+        steps=steps,
+        stiffness=stiffness,
+        units=units,
+        at_x=old.at_x,
+        is_first=jnp.array(False),
+        has_ended=jnp.array(False),
+        began_at=state.num_evals,
+        residual=jnp.where(is_minimum, report.residual, jnp.inf),
+        limit=_STRAYED * jnp.maximum(_largest_residual(at_start, units), 1),
+        passed_at=jnp.where(report.is_feasible, jnp.maximum(_STRAYED * report.largest, 1), 0),
+        slow_rounds=slow_rounds,
+        softenings=old.softenings + softens,
+    )
+    going_on = fresh._replace(
+        residual=state.residual,
+        num_steps=state.num_steps,
+        num_evals=state.num_evals,
+        num_dual_steps=state.num_dual_steps,
+        origin=state.origin,
+        batch_end=state.num_evals + 1,
+        rounds=following,
+    )
+    ended = state._replace(status=status, rounds=old._replace(has_ended=jnp.array(True)))
+    return tree.select(status == Status.RUNNING, going_on, ended)

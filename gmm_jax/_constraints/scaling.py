@@ -1,0 +1,195 @@
+"""The units of each constraint and of f, so that the penalty and the tolerance have none.
+
+With S the scales of the variables and J the Jacobian of c, row i has the unit `r_i = |J_i S|`: how
+much it changes when x does. The unit of f is the force `max(|grad f| S)`. A penalty of
+`force / r_i^2` is then about as stiff as f. All this is measured again when x has moved far.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from gmm_jax._constraints.lagrangian import Lagrangian
+from gmm_jax._default import scales as starting_scales
+from gmm_jax._derivatives import hessian
+from gmm_jax._model.quasi_newton import in_range
+from gmm_jax._model.states import Evaluation, Units
+from gmm_jax._numerics import tree
+from gmm_jax._numerics.tree import Vector
+from gmm_jax._problem.composite import Composite
+from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.terms import Separable, Term
+
+# The units are stale once an entry has moved by this fraction of its scale.
+_FAR = 0.1
+# A row is computed with an error of this many roundings.
+_ROUNDINGS = 16.0
+# Rounding is counted at no less than this fraction of the scales, even if x ends at zero.
+_NEAR_ZERO = 1e-2
+
+
+def unknown(x: Vector, values: Vector) -> Units:
+    zeros = tuple(block.real for block in tree.zeros_like(x))
+    rows = tree.ones_like(values)
+    zero = jnp.zeros((), zeros[0].dtype)
+    return Units(
+        is_known=jnp.array(False),
+        point=x,
+        gradient=tree.zeros_like(x),
+        largest=zeros,
+        steepest=zeros,
+        from_start=zeros,
+        scales=tree.ones_like(x),
+        force=zero,
+        rows=rows,
+        spans=rows,
+        sizes=rows,
+        rounding=rows,
+    )
+
+
+def _extent(x: Vector, largest: Vector) -> Array:
+    """How large x is now, beside the largest that it has been."""
+    return tree.largest(tree.each(lambda x, top: jnp.where(top > 0, x / top, 0), x, largest))
+
+
+def are_stale(units: Units, x: Vector) -> Array:
+    moved = tree.largest(tree.divide(tree.subtract(x, units.point), units.scales))
+    return moved > _FAR * _extent(units.point, units.largest)
+
+
+def _scales(from_start: Vector, largest: Vector, steepest: Vector) -> Vector:
+    """An entry that started at zero has the scale at which it changes f as much as any other."""
+    top = tree.largest(largest)
+    force = tree.largest(tree.multiply(largest, steepest))
+
+    def scale(from_start: Array, largest: Array, steepest: Array) -> Array:
+        borrowed = jnp.where(force > 0, jnp.minimum(force / steepest, top), top)
+        own = jnp.maximum(largest, jnp.where(from_start > 0, from_start, borrowed))
+        return jnp.where(own > 0, own, 1)
+
+    return tree.each(scale, from_start, largest, steepest)
+
+
+def _room(lagrangian: Lagrangian, values: Vector) -> Vector:
+    """How far each row lies inside its nearest limit, or zero if it has none."""
+
+    def room(term: Term, c: Vector) -> Vector:
+        nearest = jnp.full_like(c[0].real, jnp.inf)
+        if isinstance(term, Separable) and term.lower is not None:
+            nearest = jnp.minimum(nearest, c[0] - term.lower)
+        if isinstance(term, Separable) and term.upper is not None:
+            nearest = jnp.minimum(nearest, term.upper - c[0])
+        found = jnp.where(nearest < jnp.inf, jnp.maximum(nearest, 0), 0)
+        return (found, *tuple(block.real for block in tree.zeros_like(c[1:])))
+
+    return lagrangian.phi.map(room, values)
+
+
+def _or_typical(sizes: Vector, otherwise: Vector) -> Vector:
+    """Where a row shows no unit, `otherwise` stands in, and then the mean of its block."""
+
+    def filled(size: Array, otherwise: Array) -> Array:
+        size = jnp.where(size > 0, size, otherwise)
+        mean = jnp.mean(size)
+        return jnp.where(size > 0, size, jnp.where(mean > 0, mean, 1))
+
+    return tree.each(filled, sizes, otherwise)
+
+
+def _slope_of(psi: Composite, sizes: Vector) -> Array:
+    """What an entry of this size typically adds to a term, in the steepest of the terms."""
+    point = psi.map(lambda term, x: term.project(x), tree.multiply(sizes, hessian.waves(sizes, 0)))
+
+    def share(term: Term, x: Vector) -> Vector:
+        return (jnp.abs(term.value(x)) / sum(block.size for block in x),) * len(x)
+
+    return functools.reduce(jnp.fmax, psi.map(share, point))
+
+
+def slope(problem: Problem, scales: Vector, gradient: Vector) -> Array:
+    """The most that one entry, moved by its scale, changes f."""
+    return tree.largest(problem.unheld(tree.multiply(gradient, scales)))
+
+
+def _curvature(old: Units, x: Vector, gradient: Vector, scales: Vector) -> Array:
+    """The force that f has shown since the last time. At a minimiser its gradient shows none."""
+    step = tree.subtract(x, old.point)
+    scaled = tree.divide(step, scales)
+    sums = tree.measure(
+        {"curvature": (tree.subtract(gradient, old.gradient), step), "length": (scaled, scaled)}
+    )
+    return jnp.fmin(old.force, jnp.abs(sums["curvature"]) / sums["length"])
+
+
+def _row_norms(lagrangian: Lagrangian, x: Vector, values: Vector, sizes: Vector) -> Vector:
+    """`|J_i sizes|` for each row, from products with J, or with its transpose if c has no other."""
+    if not lagrangian.maps.has_reverse_rules:
+        return hessian.row_norms(jax.linearize(lagrangian.values, x)[1], x, sizes, values)
+    transpose = lagrangian.with_transpose(x)[1]
+    flat, unravel = ravel_pytree(values)
+
+    def norm(i: Array) -> Array:
+        row = tree.multiply(transpose(unravel(jnp.zeros_like(flat).at[i].set(1))), sizes)
+        return jnp.sqrt(tree.dot(row, row)).astype(flat.dtype)
+
+    return tree.absolute(unravel(lax.map(norm, jnp.arange(flat.size))))
+
+
+def measure(
+    problem: Problem, lagrangian: Lagrangian, old: Units, at: Evaluation, x: Vector
+) -> Units:
+    """The units at x."""
+    largest = tree.each(jnp.maximum, old.largest, tree.absolute(x))
+    steepest = tree.each(jnp.maximum, old.steepest, tree.absolute(at.gradient))
+    first = starting_scales.of_start(problem.layout, x, at.gradient)
+    first = tree.each(lambda x, scale: jnp.where(x != 0, scale, 0), x, first)
+    from_start = tree.select(old.is_known, old.from_start, first)
+    scales = _scales(from_start, largest, steepest)
+    extent = _extent(x, largest)
+
+    # The tolerance refers to the sizes that the entries have really had, not to borrowed scales.
+    both = tree.each(
+        lambda a, b: jnp.stack([a, b]), problem.unheld(scales), problem.unheld(largest)
+    )
+    norms = lax.map(functools.partial(_row_norms, lagrangian, x, at.values), both)
+    by_scales = tuple(block[0] for block in norms)
+    by_sizes = tuple(block[1] for block in norms)
+
+    violations = lagrangian.violations(at.values)
+    rows = tree.each(jnp.maximum, by_scales, _room(lagrangian, at.values))
+    rows = _or_typical(rows, violations)
+    forces = (
+        slope(problem, scales, at.gradient),
+        _curvature(old, x, at.gradient, scales),
+        _slope_of(problem.psi, scales),
+        _slope_of(lagrangian.phi, rows),
+    )
+
+    def rounding(norm: Array, value: Array) -> Array:
+        size = jnp.maximum(extent, _NEAR_ZERO) * norm + jnp.abs(value)
+        return _ROUNDINGS * problem.layout.eps * size
+
+    return Units(
+        is_known=jnp.array(True),
+        point=x,
+        gradient=at.gradient,
+        largest=largest,
+        steepest=steepest,
+        from_start=from_start,
+        scales=scales,
+        force=functools.reduce(jnp.fmax, forces),
+        rows=rows,
+        spans=tree.each(jnp.maximum, rows, violations),
+        sizes=tree.scale(extent, by_sizes),
+        rounding=tree.each(rounding, by_scales, at.values),
+    )
+
+
+def steps(lagrangian: Lagrangian, units: Units, force: Array) -> Vector:
+    """`h = 1 / rho`, for which a row that is off by its span pulls on x with this force."""
+    h = tree.each(lambda row, span: in_range(row / force * span), units.rows, units.spans)
+    return lagrangian.phi.restrict(h)

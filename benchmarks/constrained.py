@@ -72,7 +72,7 @@ def run_peer(problem: Constrained, method: str, least: float | None = None) -> R
             )
             curved(problem.x0, problem.rows(problem.x0), problem.x0)
             constraints[0].hess = lambda x, m: scipy.sparse.linalg.LinearOperator(
-                (x.size, x.size), lambda v: np.array(curved(x, m, np.ravel(v))), dtype=float
+                (x.size, x.size), lambda v: np.array(curved(x, m, 1.0 * np.ravel(v))), dtype=float
             )
     calls = itertools.count()
     last = [problem.x0]
@@ -167,7 +167,12 @@ def large(page: Page, suite: dict[str, Any]) -> None:
         cells = [f"{'' if peer.solves(least) else '> '}{peer.seconds:.2f}" for peer in peers]
         status = f"{gmm_jax.Status(int(sol.status)).name} after {sol.num_evals}"
         page.row(
-            name, status, min(budget, sol.num_evals), f"{ours:.2f}", *cells, f"{ratios[-1]:.1f}"
+            name,
+            status,
+            min(budget, sol.num_evals),
+            f"{'' if sol.success else '> '}{ours:.2f}",
+            *cells,
+            f"{ratios[-1]:.1f}",
         )
     page.row("**geometric mean**", "", "", "", "", "", f"**{geometric_mean(ratios):.1f}**")
     page.paragraph(

@@ -95,9 +95,8 @@ def report(
     penalties = lagrangian.phi.value(projected)
     error = penalties - lagrangian.phi.value(envelope.nearest) - sums["linear"]
     rounding = 4 * problem.layout.eps * jnp.abs(penalties)
-    excess = jnp.maximum(
-        sums["violation"], jnp.where(error <= rounding, 0, error / sums["allowed"])
-    )
+    excess = jnp.where(error <= rounding, 0, error / sums["allowed"])
+    excess = jnp.maximum(excess, sums["violation"])
 
     # Under a stiff penalty the probes see little else, so the gradient itself must be small.
     slight = 1 / greatest_soft(problem)
@@ -105,6 +104,8 @@ def report(
     # Until f has shown a force, the penalty was in no relation to it.
     is_soft &= (rounds.units.force > 0) | (units.force == 0)
     imbalance = _imbalance(problem, state, units.scales, units.force)
+    allowed_imbalance = slight if problem.tol is None else jnp.maximum(slight, problem.tol)
+    pulls_cancel = _imbalance(problem, state, units.scales, sums["pull"]) < _LEAST
     return Report(
         residual=jnp.sqrt(sums["residual"]),
         fall=jnp.sqrt(sums["as_before"]) / rounds.residual,
@@ -112,10 +113,8 @@ def report(
         is_feasible=(excess <= 1) & ~rounds.is_first,
         is_nearly_feasible=excess <= _NEARLY,
         is_trusted=is_soft,
-        is_balanced=imbalance
-        <= (slight if problem.tol is None else jnp.maximum(slight, problem.tol)),
-        is_deadlocked=(sums["violation"] > _NEARLY)
-        & (is_nonsmooth(state) | (_imbalance(problem, state, units.scales, sums["pull"]) < _LEAST)),
+        is_balanced=imbalance <= allowed_imbalance,
+        is_deadlocked=(sums["violation"] > _NEARLY) & (pulls_cancel | is_nonsmooth(state)),
     )
 
 
@@ -126,7 +125,7 @@ def status(of_round: Array, report: Report, gives_up: Array) -> Array:
     is_final = report.is_feasible & (of_round != Status.STOPPED)
     return first_that_holds(
         (is_bad_start | (is_final & (report.is_trusted | is_endless)), of_round),
-        (is_final & report.is_balanced, Status.CONVERGED),
+        (is_final & report.is_balanced & (of_round == Status.CONVERGED), of_round),
         (gives_up & report.is_deadlocked & (report.fall > 1 - _LEAST), Status.INFEASIBLE),
         (gives_up & report.is_nearly_feasible, Status.PRECISION_LIMIT),
         (gives_up, Status.STALLED),

@@ -99,8 +99,9 @@ def measure(
             "sensitivity": (tree.absolute(problem.unheld(gradient)), tree.absolute(proposal.point)),
         },
         largest={
-            "step": s,
-            "size": sizes,
+            # A positive entry has an origin, so it counts by its own size, as in the check.
+            "step": tree.divide(s, sizes) if problem.is_positive else s,
+            "size": tree.ones_like(s) if problem.is_positive else sizes,
             "scaled_step": s if metric is None else tree.divide(s, metric.scales),
         },
     )

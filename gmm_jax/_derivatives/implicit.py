@@ -194,6 +194,9 @@ def _tangents(functions: Functions, found: Found, context: Context, changes: lis
 
         dg = tree.multiply(root, gradient_change(x, dy))
         right = jacobian(tree.subtract(context.signed(tree.divide(dy, root)), dg))
+        if is_saddle:  # JAX can only transpose the solve if every block depends on the tangents
+            zero = 0 * tree.sum_all(right).real
+            right = tuple(block + zero for block in right)
         w = linalg.solve_or_nan(matrix, right, jacobian, is_definite=not is_saddle)
         return tree.add(dy, tree.multiply(root, jacobian(w)))
 

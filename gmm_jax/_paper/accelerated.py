@@ -339,6 +339,10 @@ def observe(
 
     t = jnp.where(searching & ~passes & ~reaches_y, in_range(state.step_size / 2), state.step_size)
     t = jnp.where(is_first, _first_step_size(problem, state), t)
-    state = state._replace(acceleration=own, step_size=t)
+    # Without a metric, steps can be short far from the minimiser. So once a check has failed, only
+    # stagnation ends the search.
+    short_steps = jnp.where(state.check.failures > 0, 0, state.progress.short_steps)
+    progress = state.progress._replace(short_steps=short_steps)
+    state = state._replace(acceleration=own, step_size=t, progress=progress)
     state = control.update_if(passes, functools.partial(_finish_step, problem), state)
     return trial.end_batch_if(passes, _without_false_cuts(state))

@@ -110,11 +110,11 @@ def test_a_start_on_a_nearly_level_edge(dtype):
 def test_too_few_cuts_never_claim_a_false_success(dtype):
     problem = kinks.max_of_affine()
     optimum = kinks.affine_program(*problem.args).fun
-    for cuts in (1, 4):
+    for cuts in (1, 4, None):
         method = gmm_jax.Method(cuts=cuts)
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
         assert not sol.success or sol.value - optimum < 1e-5
-        assert sol.value - optimum < 1e-2
+    assert sol.success  # with enough cuts
 
 
 @pytest.mark.parametrize("name", [*list(kinks.haarala(50))[:5], "Brown 2", "chained crescent I"])

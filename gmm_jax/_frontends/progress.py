@@ -1,5 +1,6 @@
 """A tqdm bar that compiled code updates through host callbacks."""
 
+import threading
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ from jax import Array
 
 # The open bar, if any. All pieces of a run share it, and under `vmap` it follows the longest run.
 _bars: list[Any] = []
+# XLA may run the callbacks of a batch on several threads at once.
+_lock = threading.Lock()
 
 
 def require_tqdm() -> Any:
@@ -18,7 +21,7 @@ def require_tqdm() -> Any:
     return tqdm
 
 
-def _show(num_evals: Any, value: Any, residual: Any, last: Any) -> None:
+def _update(num_evals: Any, value: Any, residual: Any, last: Any) -> None:
     if not _bars:
         if last:
             return
@@ -30,6 +33,11 @@ def _show(num_evals: Any, value: Any, residual: Any, last: Any) -> None:
         bar.update(count - bar.n)
     if last:
         _bars.pop().close()
+
+
+def _show(*report: Any) -> None:
+    with _lock:
+        _update(*report)
 
 
 def show(num_evals: Array, value: Array, residual: Array, *, last: bool = False) -> None:

@@ -18,6 +18,7 @@ NAMES = (
     "families",
     "terms",
     "constrained",
+    "hock_schittkowski",
     "accelerated",
     "ablation",
     "weight",
@@ -41,7 +42,7 @@ def main() -> None:
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     matplotlib.use("Agg")
     for name in arguments.names or NAMES:
-        module = importlib.import_module(f"benchmarks.{name}")
+        module = importlib.import_module(f"benchmarks.experiments.{name}")
         with threadpool_limits(1):
             module.main(Options(arguments.output, arguments.quick))
 

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 import gmm_jax
-from benchmarks import held_out, kinks, peers, positive, problems
-from benchmarks.problems import Problem, Suite
+from benchmarks.peers import general
+from benchmarks.problems import held_out, nonsmooth, positive, standard
+from benchmarks.problems.standard import Problem, Suite
 from benchmarks.report import Options, release_programs
 
 
@@ -21,16 +22,16 @@ class Kind(NamedTuple):
     held_out: Suite
 
 
-SMOOTH = Kind("Smooth", 1e-6, problems.SMOOTH, held_out.SMOOTH)
-COMPOSITE = Kind("L1, bounds and other terms", 1e-6, problems.COMPOSITE, held_out.COMPOSITE)
-BREGMAN = Kind("Bregman", 1e-5, problems.BREGMAN, held_out.BREGMAN)
+SMOOTH = Kind("Smooth", 1e-6, standard.SMOOTH, held_out.SMOOTH)
+COMPOSITE = Kind("L1, bounds and other terms", 1e-6, standard.COMPOSITE, held_out.COMPOSITE)
+BREGMAN = Kind("Bregman", 1e-5, standard.BREGMAN, held_out.BREGMAN)
 LONG_BREGMAN = Kind("Bregman, where L-BFGS-B takes over 300 calls", 1e-5, positive.LONG_RUNS, {})
-KINKED = Kind("Kinks", 1e-4, kinks.KINKED, kinks.HELD_OUT)
+NONSMOOTH = Kind("Nonsmooth", 1e-4, nonsmooth.NONSMOOTH, nonsmooth.HELD_OUT)
 
 METHOD = (
     f"The goal is to reduce `F - F*` by {SMOOTH.accuracy:g} in float64: by {BREGMAN.accuracy:g} on "
-    f"the Bregman problems and by {KINKED.accuracy:g} on kinks. F* is the lowest value that "
-    "gmm_jax, or L-BFGS-B where it applies, finds when run to its end."
+    f"the Bregman problems and by {NONSMOOTH.accuracy:g} on nonsmooth ones. F* is the lowest "
+    "value that gmm_jax, or L-BFGS-B where it applies, finds when run to its end."
 )
 # Beyond this size, running L-BFGS-B to its end takes minutes.
 _MAX_SIZE_FOR_SCIPY = 100_000
@@ -65,7 +66,7 @@ class Goal:
         history = self.default.history
         reached = history.value <= self.level(accuracy)
         return int(
-            history.num_evals[reached.argmax()] if reached.any() else peers.BUDGET
+            history.num_evals[reached.argmax()] if reached.any() else general.BUDGET
         ), reached.any()
 
 
@@ -75,7 +76,7 @@ def _goal(build: Callable[[], Problem], accuracy: float) -> Goal:
     sol = dataclasses.replace(solve(problem, history=True), state=None)
     lowest = float(sol.value)
     if problem.suits_lbfgsb and problem.x0.size <= _MAX_SIZE_FOR_SCIPY:
-        lowest = np.fmin(lowest, peers.scipy_lbfgsb(problem, -np.inf, 32, budget=500).values[-1])
+        lowest = np.fmin(lowest, general.scipy_lbfgsb(problem, -np.inf, 32, budget=500).values[-1])
     return Goal(problem, accuracy, sol, lowest)
 
 

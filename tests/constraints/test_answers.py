@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from benchmarks.constrained_problems import image_gradient
+from benchmarks.problems.constrained import image_gradient
 from gmm_jax import Status, constraint, paper_method, penalty, prox, solve
 from tests.frontends.common import distance
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
-from benchmarks import regressions
+from benchmarks.problems import regressions
 
 TIMES = np.linspace(-3, 3, 40)
 

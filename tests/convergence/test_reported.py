@@ -8,7 +8,7 @@ import scipy.optimize
 from sklearn.linear_model import lars_path
 
 import gmm_jax
-from benchmarks import families
+from benchmarks.experiments import families
 from gmm_jax import Status, prox
 
 pytestmark = pytest.mark.usefixtures("default_modes")

@@ -9,7 +9,7 @@ import scipy.optimize
 from sklearn.linear_model import ElasticNet, LogisticRegression
 
 import gmm_jax
-from benchmarks.problems import logistic_loss, squared_loss, table
+from benchmarks.problems.standard import logistic_loss, squared_loss, table
 from gmm_jax import Method, geometry, prox
 
 FEATURES, TARGETS = table("diabetes", True)

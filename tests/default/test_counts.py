@@ -9,9 +9,9 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
-from benchmarks.counting import loop_tests
-from benchmarks.networks import NETWORKS
-from benchmarks.problems import COMPOSITE, SMOOTH
+from benchmarks.experiments.counting import loop_tests
+from benchmarks.problems.networks import NETWORKS
+from benchmarks.problems.standard import COMPOSITE, SMOOTH
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,13 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
-from benchmarks import positive, problems
+from benchmarks.problems import positive, standard
 from gmm_jax import geometry, prox
 
 cp = pytest.importorskip("cvxpy")
 pytestmark = pytest.mark.usefixtures("default_modes")
 
-FEATURES, TARGETS = problems.correlated(60, 120, 2)
+FEATURES, TARGETS = standard.correlated(60, 120, 2)
 TARGETS = TARGETS + FEATURES[:, :4].sum(1)
 
 
@@ -46,7 +46,7 @@ def test_a_cheap_fit_has_the_answer_and_the_zeros_of_a_conic_solver(dtype, name)
     )
     program.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     sol = gmm_jax.solve(
-        lambda x, *data: problems.squared_loss(x.ravel(), *data),
+        lambda x, *data: standard.squared_loss(x.ravel(), *data),
         np.zeros((40, 3), dtype),
         args=(FEATURES.astype(dtype), TARGETS.astype(dtype)),
         prox=term,

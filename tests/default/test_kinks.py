@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
-from benchmarks import kinks
+from benchmarks.problems import nonsmooth
 
 
 def quantile_optimum(features, targets, level=0.7):
@@ -31,24 +31,24 @@ def check(problem, f, optimum, **options):
 
 
 def test_quantile_regression(dtype):
-    cases = [kinks.quantile_regression(seed) for seed in range(3)]
+    cases = [nonsmooth.quantile_regression(seed) for seed in range(3)]
     for problem in cases:
         check(problem, cases[0].f, quantile_optimum(*problem.args))
 
 
 @pytest.mark.parametrize("bounds", [(None, None), (-0.05, 0.1)])
 def test_maximum_of_affine_functions(dtype, bounds):
-    cases = [kinks.max_of_affine(seed) for seed in range(3)]
+    cases = [nonsmooth.max_of_affine(seed) for seed in range(3)]
     for problem in cases:
-        optimum = kinks.affine_program(*problem.args, bounds).fun
+        optimum = nonsmooth.affine_program(*problem.args, bounds).fun
         check(problem, cases[0].f, optimum, prox=gmm_jax.prox.box(*bounds))
 
 
 def test_entries_that_end_at_zero_do_not_blunt_a_vertex():
-    f, errors = kinks.max_of_affine().f, []
+    f, errors = nonsmooth.max_of_affine().f, []
     for seed in range(7):
-        slopes, offsets = kinks.max_of_affine(seed).args
-        program = kinks.affine_program(slopes, offsets)
+        slopes, offsets = nonsmooth.max_of_affine(seed).args
+        program = nonsmooth.affine_program(slopes, offsets)
         offsets = offsets + slopes[:, :15] @ program.x[:15]
         with jax.enable_x64(False):
             sol = jax.device_get(gmm_jax.solve(f, np.zeros(30), args=(slopes, offsets)))
@@ -71,12 +71,12 @@ def test_a_level_step_that_ends_on_a_kink_is_not_noise():
 
 
 def test_kinks_so_dense_that_they_look_smooth(dtype):
-    problem = kinks.KINKED["absolute error, diabetes, raw"]()
+    problem = nonsmooth.NONSMOOTH["absolute error, diabetes, raw"]()
     check(problem, problem.f, quantile_optimum(*problem.args, level=0.5))
 
 
 def test_hinge_loss(dtype):
-    problem = kinks.hinge_svm(weight=1e-2)
+    problem = nonsmooth.hinge_svm(weight=1e-2)
     margins = problem.args[1][:, None] * problem.args[0]
 
     def dual(a):
@@ -101,15 +101,15 @@ def test_a_start_on_a_kink_that_is_not_the_minimiser(dtype):
 
 def test_a_start_on_a_nearly_level_edge(dtype):
     for seed, tiny, slope in itertools.product(range(3), (1, 1e-7), (1e-1, 1e-3)):
-        problem = kinks.slight_edge(slope, seed)
+        problem = nonsmooth.slight_edge(slope, seed)
         edge = problem.x0 * [1, 1, tiny, 1, 1]
         sol = gmm_jax.solve(problem.f, edge, args=(edge, np.array(slope)))
         assert sol.success and sol.value - 1 <= 1e-5
 
 
 def test_too_few_cuts_never_claim_a_false_success(dtype):
-    problem = kinks.max_of_affine()
-    optimum = kinks.affine_program(*problem.args).fun
+    problem = nonsmooth.max_of_affine()
+    optimum = nonsmooth.affine_program(*problem.args).fun
     for cuts in (1, 4, None):
         method = gmm_jax.Method(cuts=cuts)
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
@@ -117,29 +117,31 @@ def test_too_few_cuts_never_claim_a_false_success(dtype):
     assert sol.success  # with enough cuts
 
 
-@pytest.mark.parametrize("name", [*list(kinks.haarala(50))[:5], "Brown 2", "chained crescent I"])
+@pytest.mark.parametrize(
+    "name", [*list(nonsmooth.haarala(50))[:5], "Brown 2", "chained crescent I"]
+)
 def test_haarala(name):
-    problem, least = kinks.haarala(200)[name]
+    problem, least = nonsmooth.haarala(200)[name]
     sol = gmm_jax.solve(problem.f, problem.x0)
     assert sol.success and abs(sol.value - least) <= 1e-5 * max(1, abs(least))
 
 
 def test_many_entries_that_end_at_zero_excuse_no_error():
-    problem, least = kinks.haarala(200)["chained crescent II"]
+    problem, least = nonsmooth.haarala(200)["chained crescent II"]
     for bits in range(2):
         sol = gmm_jax.solve(problem.f, problem.x0 * (1 + 1e-14 * bits))
         assert sol.success and sol.value - least <= 5e-5
 
 
 def test_total_variation_with_more_kinks_than_cuts():
-    problem = kinks.total_variation((200,))
+    problem = nonsmooth.total_variation((200,))
     sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args)
     assert sol.success and sol.num_evals < 2500
-    assert sol.value == pytest.approx(kinks.denoising_optimum(*problem.args), rel=1e-5)
+    assert sol.value == pytest.approx(nonsmooth.denoising_optimum(*problem.args), rel=1e-5)
 
 
 def test_the_dual_of_an_assignment_has_the_value_of_its_primal():
-    problem = kinks.assignment_dual(200)
+    problem = nonsmooth.assignment_dual(200)
     sol, (costs,) = gmm_jax.solve(problem.f, problem.x0, args=problem.args), problem.args
     assert sol.success and sol.num_evals < 1000
     assert -sol.value == pytest.approx(costs[scipy.optimize.linear_sum_assignment(costs)].sum())

@@ -9,8 +9,8 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import gmm_jax
-from benchmarks import kinks
-from benchmarks.problems import table
+from benchmarks.problems import nonsmooth
+from benchmarks.problems.standard import table
 from gmm_jax import covariance, optimality_gap, prox, solve
 from tests.frontends.common import least_squares
 
@@ -107,8 +107,8 @@ def test_the_gap_is_never_too_small_and_goes_to_zero(name, dtype):
 
 
 def test_the_bundle_closes_the_gap_on_a_kink():
-    problem, term = kinks.max_of_affine(size=8), prox.box(-1, 1)
-    lowest = kinks.affine_program(*problem.args, (-1, 1)).fun
+    problem, term = nonsmooth.max_of_affine(size=8), prox.box(-1, 1)
+    lowest = nonsmooth.affine_program(*problem.args, (-1, 1)).fun
     for budget in (3, 10, 20, 1000):
         sol = solve(problem.f, problem.x0, args=problem.args, prox=term, max_evals=budget)
         assert sol.value - lowest <= (gap := optimality_gap(sol, prox=term))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmm_jax
-from benchmarks.problems import squared_loss
+from benchmarks.problems.standard import squared_loss
 from gmm_jax import geometry, prox, solve
 from tests.frontends.common import assert_right_or_nan
 

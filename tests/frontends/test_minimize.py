@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, LinearConstraint, OptimizeWarning, rosen, rosen_der
 
 import gmm_jax
-from benchmarks.problems import COMPOSITE, SMOOTH
+from benchmarks.problems.standard import COMPOSITE, SMOOTH
 
 START = np.array([-1.2, 1.0, 0.5])
 

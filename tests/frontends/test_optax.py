@@ -10,7 +10,7 @@ import pytest
 from flax import nnx
 
 import gmm_jax
-from benchmarks.problems import squared_loss
+from benchmarks.problems.standard import squared_loss
 from gmm_jax import geometry, prox
 
 RNG = np.random.default_rng(0)

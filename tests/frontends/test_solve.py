@@ -10,7 +10,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import gmm_jax
-from benchmarks.problems import logistic_loss, squared_loss, table
+from benchmarks.problems.standard import logistic_loss, squared_loss, table
 from gmm_jax import Method, Status, geometry, prox
 
 RNG = np.random.default_rng(0)

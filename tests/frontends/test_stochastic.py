@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import gmm_jax
-from benchmarks import stochastic
+from benchmarks.experiments import stochastic
 
 
 def first_update(opt, value=2.0):

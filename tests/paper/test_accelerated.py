@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
-from benchmarks.problems import log_sum_exp
+from benchmarks.problems.standard import log_sum_exp
 from gmm_jax import Status, accelerated_method, geometry, prox
 
 SIZE = 20

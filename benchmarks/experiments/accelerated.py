@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 import gmm_jax
-from benchmarks import goals, peers, problems
+from benchmarks import goals
+from benchmarks.peers import general
+from benchmarks.problems import standard
 from benchmarks.report import Options, Page, geometric_mean
 
 EPSILON, MEMORY, BUDGET = 1e-4, 16, 30_000
 
 
-def _calls(problem: problems.Problem, target: float, method: Any) -> int:
+def _calls(problem: standard.Problem, target: float, method: Any) -> int:
     return int(
         goals.solve(problem, method=method, target=target, tol=0, max_evals=BUDGET).num_evals
     )
@@ -27,7 +29,7 @@ def on_the_papers_problem(page: Page, sizes: list[int], temperatures: list[float
     rows = []
     for mu in temperatures:
         for size in sizes:
-            problem = problems.log_sum_exp(size, mu)
+            problem = standard.log_sum_exp(size, mu)
             target = float(problem.f(np.zeros(size), *problem.args)) + EPSILON
             rows.append([_calls(problem, target, method) for method in methods.values()])
             page.row(f"{mu}, {size}", *(f"{'> ' * (c == BUDGET)}{c}" for c in rows[-1]))
@@ -38,12 +40,12 @@ def on_the_papers_problem(page: Page, sizes: list[int], temperatures: list[float
 def on_lassos(page: Page, options: Options) -> None:
     title = f"L1 problems, until `F - F*` has fallen by {goals.COMPOSITE.accuracy:g}"
     page.table(title, "problem", "accelerated", "FISTA with backtracking and restart")
-    suite = {name: build for name, build in problems.COMPOSITE.items() if name[:2] in ("la", "L1")}
+    suite = {name: build for name, build in standard.COMPOSITE.items() if name[:2] in ("la", "L1")}
     ratios = []
     for name, goal in goals.goals(suite, goals.COMPOSITE.accuracy, options):
         ours = _calls(goal.problem, goal.target, gmm_jax.accelerated_method(MEMORY))
-        run = peers.in_jax(
-            peers.restarted_fista, goal.problem, goal.target, count=True, budget=BUDGET
+        run = general.in_jax(
+            general.restarted_fista, goal.problem, goal.target, count=True, budget=BUDGET
         )
         ratios.append(run.calls[-1] / ours)
         page.row(

@@ -1,4 +1,4 @@
-"""Problems whose f has kinks: Haarala's large-scale set, robust fits, total variation and duals."""
+"""Nonsmooth problems: Haarala's large-scale set, robust fits, total variation and duals."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from jax import Array
 from sklearn import datasets
 
 import gmm_jax
-from benchmarks.problems import Problem, Suite, table
+from benchmarks.problems.standard import Problem, Suite, table
 
 
 def _chained_lq(x: Array) -> Array:
@@ -163,7 +163,7 @@ def total_variation(shape: tuple[int, ...]) -> Problem:
 
 
 def noisy_steps(size: int, seed: int) -> Problem:
-    """The same for ten level stretches, where nearly every jump ends on its kink."""
+    """The same for ten level stretches, where nearly every jump ends at zero."""
     rng = np.random.default_rng(seed)
     return _denoising(np.repeat(rng.normal(size=10), size // 10) + 0.03 * rng.normal(size=size))
 
@@ -204,7 +204,7 @@ def _covering_dual(rows: int = 100, columns: int = 400) -> Problem:
     return Problem(f, np.zeros(rows), (covers, costs), prox, bounds=(0.0, np.inf))
 
 
-KINKED: Suite = {
+NONSMOOTH: Suite = {
     "quantile regression, 500 x 50": quantile_regression,
     "hinge SVM, cancer": hinge_svm,
     "hinge SVM, cancer, products": lambda: hinge_svm(products=True),

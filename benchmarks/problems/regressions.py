@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.problems import Problem
+from benchmarks.problems.standard import Problem
 
 Model = Callable[[Array, Array], Array]
 

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 import gmm_jax
-from benchmarks import peers, regressions
-from benchmarks.problems import Problem
+from benchmarks.peers import general
+from benchmarks.problems import regressions
+from benchmarks.problems.standard import Problem
 from benchmarks.report import Options, Page
 
 # A sum of squares is reached within this fraction. Lanczos1's, 1e-25, is below the rounding of its
@@ -23,7 +24,7 @@ def nist(page: Page, count: int | None) -> None:
     rows, wrong = [], 0
     for name, problem, certified in itertools.islice(regressions.load(), count):
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args)
-        runs = [peer(problem, -np.inf) for peer in (peers.scipy_bfgs, peers.scipy_lbfgsb)]
+        runs = [peer(problem, -np.inf) for peer in (general.scipy_bfgs, general.scipy_lbfgsb)]
         values = np.array([sol.value, *(run.values[-1] for run in runs)])
         rows.append(values <= certified * (1 + _ACCURACY) + _FLOOR)
         wrong += bool(sol.success) and not rows[-1][0]
@@ -48,7 +49,7 @@ def gaussian_processes(page: Page, count: int) -> None:
             _marginal_likelihood, np.zeros(3), (t, np.sin(2 * t) + 0.1 * rng.normal(size=30))
         )
         sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args)
-        differences.append(float(sol.value) - peers.scipy_lbfgsb(problem, -np.inf).values[-1])
+        differences.append(float(sol.value) - general.scipy_lbfgsb(problem, -np.inf).values[-1])
         successes += bool(sol.success)
     title = "The three hyperparameters of a Gaussian process, on a noisy sine at 30 random points"
     page.table(title, "data sets", "successes", "ends above L-BFGS-B", "ends below it")
@@ -56,7 +57,7 @@ def gaussian_processes(page: Page, count: int) -> None:
 
 
 def main(options: Options) -> None:
-    page = Page(options, "endings", "Endings")
+    page = Page(options, "endings", "Nonlinear regressions and Gaussian processes")
     page.paragraph(
         "In float64, with default options. SciPy runs with its own tests turned off, until it can "
         "gain no more. The regressions are from the Statistical Reference Datasets of the US "

@@ -7,7 +7,7 @@ from jax import Array
 from sklearn import datasets
 
 import gmm_jax
-from benchmarks.problems import Problem, Suite, box_blur, table
+from benchmarks.problems.standard import Problem, Suite, box_blur, table
 
 
 def _mixture(bumps: np.ndarray) -> Problem:

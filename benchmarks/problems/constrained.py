@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from sklearn import datasets
 
 import gmm_jax
-from benchmarks.problems import box_blur, correlated
+from benchmarks.problems.standard import box_blur, correlated
 
 
 @dataclasses.dataclass(frozen=True)

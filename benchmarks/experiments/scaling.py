@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 import gmm_jax
-from benchmarks import peers, problems
-from benchmarks.problems import Problem, logistic_loss
+from benchmarks.peers import general
+from benchmarks.problems import standard
+from benchmarks.problems.standard import Problem, logistic_loss
 from benchmarks.report import Options, Page, warm_seconds
 
 _MAX_PEER_ITERATIONS, ACCURACY = 2000, 1e-6
@@ -36,15 +37,15 @@ def batch(page: Page, count: int) -> None:
     lowest = ours(data, np.full(count, -np.inf))[1]
     targets = np.asarray(lowest + ACCURACY * (np.log(2) - lowest))
 
-    def peer(builder: peers.Builder, data: Any, target: Array) -> tuple[Array, Array, Array]:
+    def peer(builder: general.Builder, data: Any, target: Array) -> tuple[Array, Array, Array]:
         iteration = builder(Problem(_ridge_logistic, x0, ()), lambda x: _ridge_logistic(x, *data))
 
         def value(carry: Any) -> Array:
             """From the peer's own state, so that the test costs it no call of f."""
             state = carry[1]
-            if builder in (peers.optimistix_lbfgs, peers.optimistix_bfgs):
+            if builder in (general.optimistix_lbfgs, general.optimistix_bfgs):
                 return jnp.where(state.first_step, jnp.inf, state.f_info.f)
-            return state[-1].value if builder is peers.optax_lbfgs else state.value
+            return state[-1].value if builder is general.optax_lbfgs else state.value
 
         carry, steps = lax.while_loop(
             lambda c: (value(c[0]) > target) & (c[1] < _MAX_PEER_ITERATIONS),
@@ -56,10 +57,10 @@ def batch(page: Page, count: int) -> None:
     solvers = {"gmm_jax": ours} | {
         builder.__name__.replace("_", " "): jax.jit(jax.vmap(functools.partial(peer, builder)))
         for builder in (
-            peers.optax_lbfgs,
-            peers.optimistix_lbfgs,
-            peers.optimistix_bfgs,
-            peers.jaxopt_lbfgs,
+            general.optax_lbfgs,
+            general.optimistix_lbfgs,
+            general.optimistix_bfgs,
+            general.jaxopt_lbfgs,
         )
     }
     runs = [functools.partial(solver, data, targets) for solver in solvers.values()]
@@ -77,7 +78,7 @@ def batch(page: Page, count: int) -> None:
 
 
 def iteration_cost(page: Page, size: int, calls: int = 200) -> None:
-    problem = problems.log_sum_exp(size, 0.05)
+    problem = standard.log_sum_exp(size, 0.05)
     args = jax.device_put(problem.args)
 
     @jax.jit
@@ -103,7 +104,7 @@ def growth(page: Page, sizes: list[int], calls: int = 15) -> None:
     columns = ("n", "ms a trial", "ns an entry", "state, in copies of x", "peak, in copies of x")
     page.table("Denoising a long signal; the peak is XLA's own account", *columns)
     for size in sizes:
-        problem = problems.denoising(size)
+        problem = standard.denoising(size)
         inputs = jax.device_put((problem.x0, *problem.args))
 
         def run(x0: Array, *args: Array, f: Any = problem.f) -> gmm_jax.Solution:

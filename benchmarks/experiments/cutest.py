@@ -10,8 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import gmm_jax
-from benchmarks import peers
-from benchmarks.problems import SMOOTH, Problem
+from benchmarks.peers import general
+from benchmarks.problems.standard import SMOOTH, Problem
 from benchmarks.report import Options, Page
 
 BUDGET, MAX_SIZE, ACCURACY = 2000, 5000, 1e-6
@@ -60,9 +60,9 @@ def load() -> Iterator[tuple[str, Problem]]:
 
 
 def run_peers(problem: Problem) -> dict[str, Trace]:
-    traces = {SCIPY: peers.scipy_lbfgsb(problem, -np.inf, budget=BUDGET)[:2]}
+    traces = {SCIPY: general.scipy_lbfgsb(problem, -np.inf, budget=BUDGET)[:2]}
     if problem.bounds is None:
-        run = peers.in_jax(peers.optax_lbfgs, problem, -np.inf, count=True, budget=BUDGET)
+        run = general.in_jax(general.optax_lbfgs, problem, -np.inf, count=True, budget=BUDGET)
         within = np.searchsorted(run.calls, BUDGET, side="right")
         traces[OPTAX] = (run.calls[:within], run.values[:within])
     return traces
@@ -75,7 +75,7 @@ def can_be_improved(problem: Problem, x: np.ndarray, accuracy: float) -> bool:
     value, gradient = jax.jit(jax.value_and_grad(problem.f))(x)
     if np.abs(np.clip(x - gradient, lower, upper) - x).max() <= accuracy:
         return False
-    polished = peers.scipy_lbfgsb(dataclasses.replace(problem, x0=x), -np.inf, budget=500)
+    polished = general.scipy_lbfgsb(dataclasses.replace(problem, x0=x), -np.inf, budget=500)
     return bool(polished.values[-1] < value - accuracy * max(1, abs(float(value))))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 import gmm_jax
-from benchmarks import problems
-from benchmarks.problems import Problem, Suite, table
+from benchmarks.problems import standard
+from benchmarks.problems.standard import Problem, Suite, table
 
 
 def _huber() -> Problem:
@@ -22,7 +22,7 @@ def _huber() -> Problem:
 
 def _cox(rows: int = 400, size: int = 60) -> Problem:
     """The partial likelihood of a survival model, on features in units of their own."""
-    features, scores = problems.correlated(rows, size, 11)
+    features, scores = standard.correlated(rows, size, 11)
     rng = np.random.default_rng(11)
     order = np.argsort(-rng.exponential(np.exp(-scores)))
 
@@ -39,25 +39,25 @@ def _ratings(players: int = 120, games: int = 1500) -> Problem:
     pairs = rng.choice(players, (games, 2), p=rng.dirichlet(np.full(players, 0.5)))
     design = np.eye(players)[pairs[:, 0]] - np.eye(players)[pairs[:, 1]]
     signs = np.sign(design @ rng.normal(size=players) + rng.logistic(size=games))
-    return Problem(problems.ridge(problems.logistic_loss, 1e-5), np.zeros(players), (design, signs))
+    return Problem(standard.ridge(standard.logistic_loss, 1e-5), np.zeros(players), (design, signs))
 
 
 def _kernel_logistic() -> Problem:
     features, labels = table("wine", True)
     kernel = np.exp(-np.sum((features[:, None] - features[None]) ** 2, axis=-1) / 20)
-    loss = problems.ridge(problems.logistic_loss, 1e-4)
+    loss = standard.ridge(standard.logistic_loss, 1e-4)
     return Problem(loss, np.zeros(len(labels)), (kernel, np.where(labels == 1, 1.0, -1)))
 
 
 def _counts(rows: int = 600, size: int = 80) -> Problem:
-    features, scores = problems.correlated(rows, size, 13)
+    features, scores = standard.correlated(rows, size, 13)
     counts = np.random.default_rng(13).poisson(np.exp(scores / 3)).astype(float)
-    return Problem(problems.poisson_loss, np.zeros(size), (features, counts))
+    return Problem(standard.poisson_loss, np.zeros(size), (features, counts))
 
 
 def _elastic_net() -> Problem:
-    problem = problems.with_l1(problems.least_squares(200, 400, 14), 0.003)
-    return dataclasses.replace(problem, f=problems.ridge(problem.f, 1e-2))
+    problem = standard.with_l1(standard.least_squares(200, 400, 14), 0.003)
+    return dataclasses.replace(problem, f=standard.ridge(problem.f, 1e-2))
 
 
 def _mixture(rows: int = 500, size: int = 60) -> Problem:
@@ -79,23 +79,23 @@ SMOOTH: Suite = {
     "Bradley-Terry, 120 players": _ratings,
     "kernel logistic, wine": _kernel_logistic,
     "Poisson, 600 x 80": _counts,
-    "softmax, iris, raw": lambda: problems.ridge_classifier(problems.softmax_loss, "iris", False),
-    "least squares, 300 x 150": lambda: problems.least_squares(300, 150, 16),
-    "log-sum-exp, n=50, mu=0.02": lambda: problems.log_sum_exp(50, 0.02, seed=3),
+    "softmax, iris, raw": lambda: standard.ridge_classifier(standard.softmax_loss, "iris", False),
+    "least squares, 300 x 150": lambda: standard.least_squares(300, 150, 16),
+    "log-sum-exp, n=50, mu=0.02": lambda: standard.log_sum_exp(50, 0.02, seed=3),
 }
 
 COMPOSITE: Suite = {
     "elastic net, 200 x 400": _elastic_net,
-    "L1 Cox, 400 x 60": lambda: problems.with_l1(_cox(), 0.003),
-    "L1 softmax, wine, raw": lambda: problems.with_l1(
-        problems.classifier(problems.softmax_loss, "wine", False), 1e-4
+    "L1 Cox, 400 x 60": lambda: standard.with_l1(_cox(), 0.003),
+    "L1 softmax, wine, raw": lambda: standard.with_l1(
+        standard.classifier(standard.softmax_loss, "wine", False), 1e-4
     ),
-    "bounded Poisson, 600 x 80": lambda: problems.with_bounds(_counts(), -0.05, 0.1),
-    "bounded kernel logistic, wine": lambda: problems.with_bounds(_kernel_logistic(), -1.0, 1.0),
+    "bounded Poisson, 600 x 80": lambda: standard.with_bounds(_counts(), -0.05, 0.1),
+    "bounded kernel logistic, wine": lambda: standard.with_bounds(_kernel_logistic(), -1.0, 1.0),
 }
 
 BREGMAN: Suite = {
     "mixture weights, 500 x 60": _mixture,
-    "Poisson inverse, 400 x 300": lambda: problems.poisson_inverse(400, 300, 1e-3, 0.0, seed=2),
-    "D-optimal design, 10 x 400": lambda: problems.optimal_design(10, 400),
+    "Poisson inverse, 400 x 300": lambda: standard.poisson_inverse(400, 300, 1e-3, 0.0, seed=2),
+    "D-optimal design, 10 x 400": lambda: standard.optimal_design(10, 400),
 }

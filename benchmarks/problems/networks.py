@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.problems import Problem, Suite
+from benchmarks.problems.standard import Problem, Suite
 
 
 def _network(widths: list[int], seed: int) -> tuple[Callable[[Array, Array], Array], np.ndarray]:

@@ -15,11 +15,7 @@ import scipy.optimize
 from jax import Array, lax
 from scipy.linalg import blas
 
-from benchmarks.problems import Problem
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # jaxopt warns that it is unmaintained
-    import jaxopt
+from benchmarks.problems.standard import Problem
 
 BUDGET = 10_000
 # With no target, a run ends after this many iterations that find no lower F.
@@ -122,7 +118,7 @@ def scipy_bfgs(problem: Problem, target: float, budget: int = BUDGET) -> Run:
 
 
 def _bfgs(scaled: bool, evaluate: Any, x: np.ndarray, _: Any) -> None:
-    """Dense BFGS with the weak Wolfe search of Lewis and Overton, which also works on kinks."""
+    """Dense BFGS with the weak Wolfe search of Lewis and Overton, which suits nonsmooth f."""
     (value, gradient), inverse, first = evaluate(x), np.eye(x.size, order="F"), True
     while (slope := gradient @ (direction := -blas.dsymv(1, inverse, gradient))) < 0:
         short, long, t = 0.0, np.inf, min(1, 1 / np.linalg.norm(gradient)) if first else 1.0
@@ -208,6 +204,13 @@ def optimistix_bfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
     return from_optimistix(optimistix.BFGS(0.0, 0.0), problem, f)
 
 
+def _jaxopt() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns that it is unmaintained
+        import jaxopt
+    return jaxopt
+
+
 def _from_jaxopt(solver: Any, *extra: Any) -> Iteration:
     return Iteration(
         lambda x: (x, solver.init_state(x, *extra)), lambda c: tuple(solver.update(*c, *extra))
@@ -215,15 +218,15 @@ def _from_jaxopt(solver: Any, *extra: Any) -> Iteration:
 
 
 def jaxopt_lbfgs(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
-    return _from_jaxopt(jaxopt.LBFGS(f, tol=0, verbose=False))
+    return _from_jaxopt(_jaxopt().LBFGS(f, tol=0, verbose=False))
 
 
 def jaxopt_lbfgsb(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
     if problem.bounds:
         bounds = tuple(jnp.full(problem.x0.shape, bound) for bound in problem.bounds)
-        return _from_jaxopt(jaxopt.LBFGSB(f, tol=0), bounds)
+        return _from_jaxopt(_jaxopt().LBFGSB(f, tol=0), bounds)
     shape = (2, *problem.x0.shape)
-    solver = jaxopt.LBFGSB(lambda z: f(z[0] - z[1]) + problem.l1 * jnp.sum(z), tol=0)
+    solver = _jaxopt().LBFGSB(lambda z: f(z[0] - z[1]) + problem.l1 * jnp.sum(z), tol=0)
     inner = _from_jaxopt(solver, (jnp.zeros(shape), jnp.full(shape, jnp.inf)))
 
     def joined(carry: Any) -> Any:
@@ -240,10 +243,10 @@ def _prox(problem: Problem) -> Callable[[Array, Any, Array], Array]:
         if problem.bounds:
             return jnp.clip(v, *problem.bounds)
         if problem.jaxopt_prox is None:
-            return jaxopt.prox.prox_lasso(v, problem.l1, step)
+            return _jaxopt().prox.prox_lasso(v, problem.l1, step)
         kind, weight = problem.jaxopt_prox
         if kind == "group":
-            return jax.vmap(lambda row: jaxopt.prox.prox_group_lasso(row, weight, step))(v)
+            return jax.vmap(lambda row: _jaxopt().prox.prox_group_lasso(row, weight, step))(v)
         left, values, right = jnp.linalg.svd(v, full_matrices=False)
         return (left * jnp.maximum(values - weight * step, 0)) @ right
 
@@ -251,7 +254,7 @@ def _prox(problem: Problem) -> Callable[[Array, Any, Array], Array]:
 
 
 def jaxopt_fista(problem: Problem, f: Callable[[Array], Array]) -> Iteration:
-    return _from_jaxopt(jaxopt.ProximalGradient(f, _prox(problem), tol=0, maxls=40), None)
+    return _from_jaxopt(_jaxopt().ProximalGradient(f, _prox(problem), tol=0, maxls=40), None)
 
 
 def restarted_fista(problem: Problem, f: Callable[[Array], Array]) -> Iteration:

@@ -6,8 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import gmm_jax
-from benchmarks import goals, peers
+from benchmarks import goals
 from benchmarks.goals import Goal
+from benchmarks.peers import general
 from benchmarks.report import Options, Page, geometric_mean
 
 # A count, and whether the target was reached with it. None where a solver does not apply.
@@ -24,29 +25,31 @@ def default(goal: Goal) -> Count:
     return goal.calls_to(goal.accuracy)
 
 
-def _count(run: peers.Run) -> Count:
-    return run.calls[-1] if run.reached else peers.BUDGET, run.reached
+def _count(run: general.Run) -> Count:
+    return run.calls[-1] if run.reached else general.BUDGET, run.reached
 
 
 def _lbfgsb(goal: Goal) -> Count:
     return (
-        _count(peers.scipy_lbfgsb(goal.problem, goal.target)) if goal.problem.suits_lbfgsb else None
+        _count(general.scipy_lbfgsb(goal.problem, goal.target))
+        if goal.problem.suits_lbfgsb
+        else None
     )
 
 
 def _dense(goal: Goal) -> Count:
-    return _count(peers.dense_bfgs(goal.problem, goal.target))
+    return _count(general.dense_bfgs(goal.problem, goal.target))
 
 
 def _dense_on_smooth(goal: Goal) -> Count:
     problem, target = goal.problem, goal.target
-    own = peers.dense_bfgs(problem, target)
-    return _count(peers.best(own, peers.scipy_bfgs(problem, target, budget=own.calls[-1])))
+    own = general.dense_bfgs(problem, target)
+    return _count(general.best(own, general.scipy_bfgs(problem, target, budget=own.calls[-1])))
 
 
 def _fista(goal: Goal) -> Count:
     return _count(
-        peers.in_jax(peers.restarted_fista, goal.problem, goal.target, count=True, patience=20)
+        general.in_jax(general.restarted_fista, goal.problem, goal.target, count=True, patience=20)
     )
 
 
@@ -87,12 +90,12 @@ def _plot(options: Options, cases: list[tuple[str, Goal]]) -> None:
     for ax, (name, goal) in zip(axes, cases):
         problem = goal.problem
         gmm_jax.plot.convergence({"gmm_jax": goal.default}, optimum=goal.lowest, ax=ax)
-        runs = {"SciPy L-BFGS-B": peers.scipy_lbfgsb(problem, goal.target, budget=1500)}
+        runs = {"SciPy L-BFGS-B": general.scipy_lbfgsb(problem, goal.target, budget=1500)}
         if problem.prox is None:
-            runs["dense BFGS"] = peers.dense_bfgs(problem, goal.target)
+            runs["dense BFGS"] = general.dense_bfgs(problem, goal.target)
         else:
-            runs["FISTA with restart"] = peers.in_jax(
-                peers.restarted_fista, problem, goal.target, count=True
+            runs["FISTA with restart"] = general.in_jax(
+                general.restarted_fista, problem, goal.target, count=True
             )
         for label, run in runs.items():
             ax.plot(run.calls, np.minimum.accumulate(run.values) - goal.lowest, label=label)
@@ -119,7 +122,7 @@ def main(options: Options) -> None:
         (goals.SMOOTH, {"L-BFGS-B": _lbfgsb, "dense BFGS": _dense_on_smooth}),
         (goals.COMPOSITE, {"L-BFGS-B": _lbfgsb, "FISTA with restart": _fista}),
         (goals.BREGMAN, {"L-BFGS-B": _lbfgsb}),
-        (goals.KINKED, {"dense BFGS": _dense}),
+        (goals.NONSMOOTH, {"dense BFGS": _dense}),
     )
     seen: dict[str, Goal] = {}
     for kind, columns in rivals:
@@ -134,7 +137,7 @@ def main(options: Options) -> None:
                     kind is goals.SMOOTH,
                 )
                 every += cases
-        if kind is not goals.KINKED:
+        if kind is not goals.NONSMOOTH:
             _endings(page, every)
         seen |= dict(every)
     shown = ("logistic, cancer, raw", "lasso, 300 x 1000", "multiclass hinge, digits")

@@ -12,7 +12,7 @@ from jax import Array, lax
 from sklearn.linear_model import lasso_path
 
 import gmm_jax
-from benchmarks import problems
+from benchmarks.problems import standard
 from benchmarks.report import Options, Page, warm_seconds
 from gmm_jax import prox
 from gmm_jax._problem.problem import build
@@ -72,7 +72,7 @@ def growth(page: Page, size: int, names: list[str]) -> None:
 
 def _quadratic_diabetes() -> tuple[np.ndarray, np.ndarray]:
     """The ten traits with their products and squares, but not the square of the binary one."""
-    features, targets = problems.table("diabetes", True)
+    features, targets = standard.table("diabetes", True)
     first, second = np.triu_indices(10)
     products = (features[:, first] * features[:, second])[:, (first != 1) | (second != 1)]
     columns = np.column_stack([features[:, :10], products])
@@ -96,7 +96,7 @@ def warm_path(page: Page, count: int) -> None:
     def path(features: Array, targets: Array, tol: Array) -> Array:
         def fit(state: Any, weight: Array) -> tuple[Any, Array]:
             sol = gmm_jax.solve(
-                problems.squared_loss,
+                standard.squared_loss,
                 jnp.zeros(features.shape[1]),
                 args=(features, targets),
                 prox=prox.l1(weight),

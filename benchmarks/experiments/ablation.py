@@ -2,7 +2,7 @@
 
 import gmm_jax
 from benchmarks import goals
-from benchmarks.calls import Column, Count, compare, default
+from benchmarks.experiments.calls import Column, Count, compare, default
 from benchmarks.goals import Goal
 from benchmarks.report import Options, Page
 from gmm_jax import Method
@@ -32,7 +32,7 @@ def main(options: Options) -> None:
         "short memory": _with(Method(pairs=10)),
         "the paper's method": _with(gmm_jax.paper_method()),
     }
-    for kind in (goals.SMOOTH, goals.COMPOSITE, goals.BREGMAN, goals.KINKED):
+    for kind in (goals.SMOOTH, goals.COMPOSITE, goals.BREGMAN, goals.NONSMOOTH):
         suite = dict(list(kind.tuned.items())[::3])
         if cases := list(goals.goals(suite, kind.accuracy, options)):
             compare(page, kind.title, cases, columns)

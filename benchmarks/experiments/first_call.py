@@ -1,4 +1,4 @@
-"""One first call in a new process: `python -m benchmarks.first_call SOLVER` prints its seconds."""
+"""One first call in a new process. Run as a module with a solver's name, it prints the seconds."""
 
 import sys
 import time

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from benchmarks.peers import BUDGET, Iteration, Run, Stop, best, penalty
-from benchmarks.problems import Problem
+from benchmarks.peers.general import BUDGET, Iteration, Run, Stop, best, penalty
+from benchmarks.problems.standard import RIDGE, Problem
 
 # accbpg asserts that entries are positive.
 _FLOOR = 1e-100
@@ -146,19 +146,16 @@ def abpg_gain(problem: Problem, target: float, budget: int = BUDGET) -> Run:
     return best(*map(minimise, (False, True)))
 
 
-def skglm_solver(problem: Problem, target: float) -> Run:
-    """skglm's coordinate descent, at the loosest tolerance that reaches `target`."""
-    from skglm import Lasso, SparseLogisticRegression
-
-    features, labels = np.asfortranarray(problem.args[0]), problem.args[1]
-    model = Lasso if problem.datafit == "Quadratic" else SparseLogisticRegression
+def _at_loosest_tolerance(model: Callable[[float], Any], problem: Problem, target: float) -> Run:
+    """Fit `model(tol)`, a scikit-learn estimator, at the loosest `tol` that reaches `target`."""
+    features = np.asfortranarray(problem.args[0]) if problem.l1 else problem.args[0]
     began = time.perf_counter()
     for tol in np.geomspace(1, 1e-10, 21):
 
         def fit(tol: float = tol) -> np.ndarray:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return model(problem.l1, tol=tol, fit_intercept=False).fit(features, labels).coef_
+                return model(tol).fit(features, problem.args[1]).coef_
 
         x = fit().ravel()
         value = float(problem.f(x, *problem.args)) + penalty(problem, x)
@@ -166,3 +163,26 @@ def skglm_solver(problem: Problem, target: float) -> Run:
             break
     compiling = time.perf_counter() - began
     return Run([0], [value], value <= target, fit, compiling)
+
+
+def skglm_solver(problem: Problem, target: float) -> Run:
+    """skglm's coordinate descent."""
+    from skglm import Lasso, SparseLogisticRegression
+
+    model = Lasso if problem.datafit == "Quadratic" else SparseLogisticRegression
+    return _at_loosest_tolerance(
+        lambda tol: model(problem.l1, tol=tol, fit_intercept=False), problem, target
+    )
+
+
+def newton_cholesky(problem: Problem, target: float) -> Run:
+    """scikit-learn's Newton method, which knows the Hessian of a generalised linear model."""
+    from sklearn.linear_model import LogisticRegression, PoissonRegressor
+
+    def model(tol: float) -> Any:
+        options = {"solver": "newton-cholesky", "tol": tol, "fit_intercept": False}
+        if problem.glm == "Poisson":
+            return PoissonRegressor(alpha=0, **options)
+        return LogisticRegression(C=1 / (RIDGE * len(problem.args[1])), **options)
+
+    return _at_loosest_tolerance(model, problem, target)

@@ -13,6 +13,8 @@ from sklearn import datasets
 
 import gmm_jax
 
+RIDGE = 1e-3
+
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -31,6 +33,7 @@ class Problem:
     # The factor of a multiplicative update, from x and the function that gives the gradient.
     multiplicative: Callable[[Array, Callable[[Array], Array]], Array] | None = None
     datafit: str | None = None  # skglm's name for f, where it has one
+    glm: str | None = None  # "logistic" or "Poisson", if scikit-learn fits the same f
 
     @property
     def suits_lbfgsb(self) -> bool:
@@ -48,7 +51,7 @@ def table(name: str, standardised: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([features, np.ones(len(features))]), labels.astype(float)
 
 
-def ridge(loss: Callable[..., Array], weight: float = 1e-3) -> Callable[..., Array]:
+def ridge(loss: Callable[..., Array], weight: float = RIDGE) -> Callable[..., Array]:
     return lambda x, *args: loss(x, *args) + weight / 2 * jnp.sum(x**2)
 
 
@@ -106,12 +109,14 @@ def classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Pro
 
 
 def ridge_classifier(loss: Callable[..., Array], name: str, standardised: bool) -> Problem:
-    return dataclasses.replace(classifier(loss, name, standardised), f=ridge(loss))
+    glm = "logistic" if loss is logistic_loss else None
+    return dataclasses.replace(classifier(loss, name, standardised), f=ridge(loss), glm=glm)
 
 
 def _regression(loss: Callable[..., Array], standardised: bool) -> Problem:
     features, targets = table("diabetes", standardised)
-    return Problem(loss, np.zeros(features.shape[1]), (features, targets))
+    glm = "Poisson" if loss is poisson_loss else None
+    return Problem(loss, np.zeros(features.shape[1]), (features, targets), glm=glm)
 
 
 def _smoothed_l1_loss(x: Array, features: Array, targets: Array) -> Array:
@@ -150,7 +155,9 @@ def denoising(size: int) -> Problem:
 
 def _wide_logistic(rows: int = 4000, size: int = 1000) -> Problem:
     features, scores = correlated(rows, size, 4)
-    return Problem(ridge(logistic_loss), np.zeros(size), (features, np.sign(scores)))
+    return Problem(
+        ridge(logistic_loss), np.zeros(size), (features, np.sign(scores)), glm="logistic"
+    )
 
 
 def with_l1(problem: Problem, fraction: float, datafit: str | None = None) -> Problem:

@@ -14,14 +14,16 @@ import scipy.optimize
 from jax import Array, lax
 
 import gmm_jax
-from benchmarks import first_call, peers, problems
-from benchmarks.counting import loop_tests
-from benchmarks.problems import Problem
+from benchmarks.experiments import first_call
+from benchmarks.experiments.counting import loop_tests
+from benchmarks.peers import general
+from benchmarks.problems import standard
+from benchmarks.problems.standard import Problem
 from benchmarks.report import Options, Page, geometric_mean, release_programs, warm_seconds
 
 
 def _first_seconds(name: str, **env: str) -> float:
-    command = [sys.executable, "-m", "benchmarks.first_call", name]
+    command = [sys.executable, "-m", "benchmarks.experiments.first_call", name]
     return float(subprocess.check_output(command, env=os.environ | env, text=True))
 
 
@@ -60,7 +62,7 @@ def tests_per_call(problem: Problem) -> float:
 def loop_tests_per_call(page: Page, names: list[str]) -> None:
     page.table("Loop and branch tests for each call of f, in `jit(solve)`", "problem", "tests")
     for name in names:
-        page.row(name, f"{tests_per_call((problems.SMOOTH | problems.COMPOSITE)[name]()):.1f}")
+        page.row(name, f"{tests_per_call((standard.SMOOTH | standard.COMPOSITE)[name]()):.1f}")
 
 
 def _chain(x: Array, rates: Array) -> Array:
@@ -85,7 +87,7 @@ def _trial_seconds(size: int, pairs: int, calls: int) -> list[float]:
         return gmm_jax.solve(_chain, x, args=(rates,), prox=prox, **options).x
 
     def peer(x: Array, rates: Array) -> Array:
-        iteration = peers.optimistix_lbfgs(
+        iteration = general.optimistix_lbfgs(
             Problem(_chain, x0, ()), lambda x: _chain(x, rates), pairs
         )
         return lax.fori_loop(0, calls, lambda _, c: iteration.step(c), iteration.init(x))[0]
@@ -110,7 +112,7 @@ def trials(page: Page, sizes: list[int], pairs: int = 10, calls: int = 100) -> N
 
 
 def from_python(page: Page) -> None:
-    problem = problems.SMOOTH["logistic, cancer"]()
+    problem = standard.SMOOTH["logistic, cancer"]()
     x0, args = jax.device_put((problem.x0, problem.args))
 
     def fit(x0: Array, *args: Array) -> Array:
@@ -130,7 +132,7 @@ def from_python(page: Page) -> None:
         "calls of `solve`",
     )
     ratios = []
-    for name, build in (problems.SMOOTH | problems.COMPOSITE).items():
+    for name, build in (standard.SMOOTH | standard.COMPOSITE).items():
         problem = build()
         if problem.prox is None or (problem.bounds and not problem.l1):
             *added, calls, by_solve = _through_scipy(problem)

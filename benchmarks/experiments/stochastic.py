@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 import gmm_jax
-from benchmarks.problems import table
+from benchmarks.problems.standard import table
 from benchmarks.report import Options, Page
 
 BATCH, STEPS, SEEDS = 64, 3000, 5

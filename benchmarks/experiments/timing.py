@@ -9,65 +9,69 @@ import jax
 from jax import Array
 
 import gmm_jax
-from benchmarks import goals, peers, problems, specialists
-from benchmarks.calls import MAX_DENSE
+from benchmarks import goals
+from benchmarks.experiments.calls import MAX_DENSE
 from benchmarks.goals import Goal
+from benchmarks.peers import general, specialists
+from benchmarks.problems import standard
 from benchmarks.report import Options, Page, geometric_mean, seconds, warm_seconds
 
-Peer = Callable[[Goal, float], peers.Run | None]
+Peer = Callable[[Goal, float], general.Run | None]
 
 # A peer is given up once it has had this many times our time, and a few seconds for monitoring.
 _PATIENCE, _MONITORING_SECONDS = 10, 2.0
 # Its update multiplies two matrices, so beyond this size it takes seconds.
 _MAX_SCIPY_BFGS = 250
 _LIMITED_MEMORY = ("optax.lbfgs", "optimistix L-BFGS", "jaxopt L-BFGS", "SciPy L-BFGS-B")
-_SPECIALIST = "skglm (not in the ratio)"
+_SKGLM = "skglm (not in the ratio)"
+_NEWTON = "scikit-learn newton-cholesky (not in the ratio)"
 _HAS_ALPAQA = importlib.util.find_spec("alpaqa") is not None
 _SUMMARIES = {"geometric mean": geometric_mean, "median": statistics.median, "least": min}
 
 
-def _in_jax(builder: peers.Builder, applies: Callable[[problems.Problem], bool] = bool) -> Peer:
-    def run(goal: Goal, patience: float) -> peers.Run | None:
+def _in_jax(builder: general.Builder, applies: Callable[[standard.Problem], bool] = bool) -> Peer:
+    def run(goal: Goal, patience: float) -> general.Run | None:
         if not applies(goal.problem):
             return None
-        return peers.in_jax(builder, goal.problem, goal.target, count=False, patience=patience)
+        return general.in_jax(builder, goal.problem, goal.target, count=False, patience=patience)
 
     return run
 
 
 def _in_numpy(
-    solver: Callable[..., peers.Run], applies: Callable[[problems.Problem], bool] = bool
+    solver: Callable[..., general.Run], applies: Callable[[standard.Problem], bool] = bool
 ) -> Peer:
     return lambda goal, _: solver(goal.problem, goal.target) if applies(goal.problem) else None
 
 
-def _is_small(problem: problems.Problem) -> bool:
+def _is_small(problem: standard.Problem) -> bool:
     return problem.x0.size <= MAX_DENSE
 
 
-_LBFGSB = {"SciPy L-BFGS-B": _in_numpy(peers.scipy_lbfgsb, lambda p: p.suits_lbfgsb)}
-_DENSE = {"dense BFGS": _in_numpy(peers.dense_bfgs, _is_small)}
+_LBFGSB = {"SciPy L-BFGS-B": _in_numpy(general.scipy_lbfgsb, lambda p: p.suits_lbfgsb)}
+_DENSE = {"dense BFGS": _in_numpy(general.dense_bfgs, _is_small)}
 _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
     (
-        goals.SMOOTH._replace(tuned=problems.SMOOTH | problems.LARGE),
+        goals.SMOOTH._replace(tuned=standard.SMOOTH | standard.LARGE),
         {
-            "optax.lbfgs": _in_jax(peers.optax_lbfgs),
-            "optimistix L-BFGS": _in_jax(peers.optimistix_lbfgs),
-            "jaxopt L-BFGS": _in_jax(peers.jaxopt_lbfgs),
+            "optax.lbfgs": _in_jax(general.optax_lbfgs),
+            "optimistix L-BFGS": _in_jax(general.optimistix_lbfgs),
+            "jaxopt L-BFGS": _in_jax(general.jaxopt_lbfgs),
             **_LBFGSB,
-            "optimistix BFGS": _in_jax(peers.optimistix_bfgs, _is_small),
-            "SciPy BFGS": _in_numpy(peers.scipy_bfgs, lambda p: p.x0.size <= _MAX_SCIPY_BFGS),
+            "optimistix BFGS": _in_jax(general.optimistix_bfgs, _is_small),
+            "SciPy BFGS": _in_numpy(general.scipy_bfgs, lambda p: p.x0.size <= _MAX_SCIPY_BFGS),
             **_DENSE,
+            _NEWTON: _in_numpy(specialists.newton_cholesky, lambda p: bool(p.glm)),
         },
     ),
     (
         goals.COMPOSITE,
         {
-            "jaxopt FISTA": _in_jax(peers.jaxopt_fista),
-            "jaxopt L-BFGS-B": _in_jax(peers.jaxopt_lbfgsb, lambda p: p.suits_lbfgsb),
+            "jaxopt FISTA": _in_jax(general.jaxopt_fista),
+            "jaxopt L-BFGS-B": _in_jax(general.jaxopt_lbfgsb, lambda p: p.suits_lbfgsb),
             **_LBFGSB,
             "alpaqa PANOC": _in_numpy(specialists.panoc, lambda p: _HAS_ALPAQA and p.suits_lbfgsb),
-            _SPECIALIST: _in_numpy(specialists.skglm_solver, lambda p: bool(p.datafit)),
+            _SKGLM: _in_numpy(specialists.skglm_solver, lambda p: bool(p.datafit)),
         },
     ),
     (
@@ -81,8 +85,9 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
     ),
     (goals.LONG_BREGMAN, _LBFGSB | {"multiplicative updates": _in_jax(specialists.multiplicative)}),
     (
-        goals.KINKED,
-        _DENSE | {"SciPy L-BFGS-B": _in_numpy(functools.partial(peers.scipy_lbfgsb, budget=3000))},
+        goals.NONSMOOTH,
+        _DENSE
+        | {"SciPy L-BFGS-B": _in_numpy(functools.partial(general.scipy_lbfgsb, budget=3000))},
     ),
 ]
 
@@ -92,8 +97,8 @@ def _cell(warm: float, reached: bool = True) -> str:
     return f"{'' if reached else '> '}{1000 * warm:.{digits}f}"
 
 
-def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> tuple[float, float]:
-    """The ratios to the fastest peer, and to the fastest of limited memory."""
+def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> dict[str, float]:
+    """The time of each peer that applies over ours, and that of the fastest of two groups."""
     problem = goal.problem
 
     @jax.jit
@@ -114,13 +119,11 @@ def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> tuple[fl
         arrived = [k for k in labels if runs[k].reached] or labels
         return min((times[k] for k in arrived), default=float("nan")) / ours
 
-    ratios = (
-        ratio([k for k in runs if k != _SPECIALIST]),
-        ratio([k for k in runs if k in _LIMITED_MEMORY]),
-    )
+    fastest = ratio([k for k in runs if k not in (_SKGLM, _NEWTON)])
     cells = [_cell(times[k], runs[k].reached) if k in runs else "" for k in rivals]
-    page.row(name, _cell(ours), *cells, f"{ratios[0]:.2f}")
-    return ratios
+    page.row(name, _cell(ours), *cells, f"{fastest:.2f}")
+    groups = {"fastest": fastest, "L-BFGS": ratio([k for k in runs if k in _LIMITED_MEMORY])}
+    return {label: taken / ours for label, taken in times.items()} | groups
 
 
 def main(options: Options) -> None:
@@ -129,20 +132,26 @@ def main(options: Options) -> None:
         f"{goals.METHOD} Each cell has the best warm time in milliseconds. gmm_jax is a jitted "
         "`solve(..., target=...)`. A JAX peer runs one compiled loop of exactly the iterations "
         "that it needs, with its set-up left out. SciPy, alpaqa and dense BFGS call a jitted "
-        "oracle; accbpg and skglm have their own. `>` marks a run that stopped short. The ratio "
-        "is the time of the fastest peer that arrived, over ours."
+        "oracle; accbpg, skglm and scikit-learn have their own. The last two are written for one "
+        "model, and run at the loosest tolerance that reaches the goal. `>` marks a run that "
+        "stopped short, which enters its own column's mean as such. The ratio is the time of the "
+        "fastest peer that arrived, over ours."
     )
     for kind, rivals in _GROUPS:
         if options.quick:  # skglm's compilation alone takes half a minute
-            rivals = {label: peer for label, peer in rivals.items() if label != _SPECIALIST}
+            rivals = {label: peer for label, peer in rivals.items() if label != _SKGLM}
         if not (cases := list(goals.goals(kind.tuned, kind.accuracy, options))):
             continue
         page.table(kind.title, "problem", "gmm_jax", *rivals, "ratio")
-        ratios, limited = zip(*(_row(page, *case, rivals) for case in cases))
+        rows = [_row(page, *case, rivals) for case in cases]
+        by_peer = ([row[label] for row in rows if label in row] for label in rivals)
+        means = [f"**{geometric_mean(own):.2f}**" if own else "" for own in by_peer]
+        page.row("**each over gmm_jax: geometric mean**", "", *means, "")
         for label, summary in _SUMMARIES.items():
-            page.row(f"**{label}**", *[""] * (len(rivals) + 1), f"**{summary(ratios):.2f}**")
+            ratio = summary([row["fastest"] for row in rows])
+            page.row(f"**{label}**", *[""] * (len(rivals) + 1), f"**{ratio:.2f}**")
         if kind.title in (goals.SMOOTH.title, goals.BREGMAN.title):
             page.paragraph(
                 "Over the fastest variant of L-BFGS alone, the geometric mean is "
-                f"{geometric_mean(limited):.2f}."
+                f"{geometric_mean(row['L-BFGS'] for row in rows):.2f}."
             )

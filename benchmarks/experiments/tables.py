@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import gmm_jax
-from benchmarks.problems import Problem, log_sum_exp
+from benchmarks.problems.standard import Problem, log_sum_exp
 from benchmarks.report import Options, Page, seconds
 
 EPSILON, SEEDS, BUDGET = 1e-4, 3, 1_000_000

@@ -1,0 +1,1 @@
+"""The measurements. A module with a `main` writes the result page of its name."""

@@ -1,0 +1,1 @@
+"""The solvers that we compare with, each driven to a target value of F."""

@@ -1,4 +1,4 @@
-"""The prox-function d, whose Bregman distance measures the length of a step.
+"""The Bregman kernel d, whose Bregman distance measures the length of a step.
 
 A geometry with a domain also constrains the problem: f is only ever called inside it. A pair of
 geometry and prox that has no step formula raises `ValueError`, which lists the pairs that do work.
@@ -25,6 +25,15 @@ def euclidean(B: Any = None) -> geometries.Geometry:
             `nonnegative`, `simplex` and `l1_ball`. A dense `(n, n)` matrix acts on the flattened
             x. A function `g -> d` solves `B d = g` for pytrees like x. The last two take no prox.
             The default method starts its learned metric from B.
+
+    Returns:
+        A geometry for `geometry=`.
+
+    Examples:
+        >>> f = lambda x: (x[0] - 3) ** 2 + 1e4 * (x[1] - 4) ** 2
+        >>> geometry = gmm_jax.geometry.euclidean(jnp.array([1.0, 1e4]))
+        >>> print(gmm_jax.solve(f, jnp.ones(2), geometry=geometry).x.round(3))
+        [3. 4.]
     """
     if callable(B):
         return geometries.Operator(B)
@@ -44,17 +53,46 @@ def entropy() -> geometries.Geometry:
 
     Entries of x0 that are not positive are moved inside. An entry whose optimum is zero ends tiny
     and positive.
+
+    Returns:
+        A geometry for `geometry=`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(x * jnp.log(x / jnp.array([3.0, 4.0])) - x)
+        >>> geometry = gmm_jax.geometry.entropy()
+        >>> print(gmm_jax.solve(f, jnp.ones(2), geometry=geometry).x.round(3))
+        [3. 4.]
     """
     return geometries.Entropy()
 
 
 def burg() -> geometries.Geometry:
-    """`d(x) = -sum(log x)` on `x > 0`. It works with the same terms as `entropy`."""
+    """`d(x) = -sum(log x)` on `x > 0`. It works with the same terms as `entropy`.
+
+    Returns:
+        A geometry for `geometry=`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(x - jnp.array([3.0, 4.0]) * jnp.log(x))
+        >>> geometry = gmm_jax.geometry.burg()
+        >>> print(gmm_jax.solve(f, jnp.ones(2), geometry=geometry).x.round(3))
+        [3. 4.]
+    """
     return geometries.Burg()
 
 
 def quartic() -> geometries.Geometry:
-    """`d(x) = |x|^4 / 4 + |x|^2 / 2`, for an f of quartic growth. It works with `l1`."""
+    """`d(x) = |x|^4 / 4 + |x|^2 / 2`, for an f of quartic growth. It works with `l1`.
+
+    Returns:
+        A geometry for `geometry=`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x**2 - jnp.array([4.0, 9.0])) ** 2)
+        >>> geometry = gmm_jax.geometry.quartic()
+        >>> print(gmm_jax.solve(f, jnp.ones(2), geometry=geometry).x.round(3))
+        [2. 3.]
+    """
     return geometries.Quartic()
 
 
@@ -67,6 +105,15 @@ def custom(
         function: `function(x)` returns `d(x)`, and NaN or infinity outside its domain. x0 must
             lie inside.
         inverse_gradient: `inverse_gradient(s)` returns the x at which the gradient of d is `s`.
+
+    Returns:
+        A geometry for `geometry=`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(jnp.cosh(x) - jnp.array([1.0, 2.0]) * x)
+        >>> geometry = gmm_jax.geometry.custom(lambda x: jnp.sum(jnp.cosh(x)), jnp.arcsinh)
+        >>> print(gmm_jax.solve(f, jnp.ones(2), geometry=geometry).x.round(3))
+        [0.881 1.444]
     """
     if not callable(function) or not callable(inverse_gradient):
         raise TypeError("geometry.custom: `function` and `inverse_gradient` must be functions.")

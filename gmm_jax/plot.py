@@ -29,13 +29,23 @@ def _curves(label: str, run: Run) -> list[tuple[str, np.ndarray, np.ndarray]]:
 def convergence(
     runs: Run | Sequence[Run] | Mapping[str, Run], *, optimum: float | None = None, ax: Any = None
 ) -> Any:
-    """Plot `F - optimum` against the calls of f, on a log scale, and return the axes.
+    """Plot `F - optimum` against the calls of f, on a log scale.
 
     Args:
         runs: A `Solution` made with `history=True` or its `History`, a list of them, or a dict of
             them by label. A batch from `vmap` gives one line an instance.
         optimum: The optimal value. `None` takes the lowest value in `runs`.
         ax: The matplotlib axes to draw on. `None` makes a new figure.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> sol = gmm_jax.solve(f, jnp.zeros(2), history=True)
+        >>> axes = gmm_jax.plot.convergence({"default": sol}, optimum=0.0)
+        >>> print(axes.get_yscale())
+        log
     """
     try:
         import matplotlib.pyplot as plt

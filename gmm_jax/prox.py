@@ -1,4 +1,4 @@
-"""The non-smooth term psi of `F = f + psi`: penalties and constraints.
+"""The term psi of `F = f + psi`: a penalty or a simple constraint with a proximal operator.
 
 Pass one term as `prox=` to cover all of x, or a pytree prefix of x with a term or `None` (no term)
 at each position. Terms are pytrees whose numbers are leaves, so a new weight or bound compiles
@@ -66,22 +66,61 @@ def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
 
     The weight and each bound is a number, an array that broadcasts against every leaf covered,
     or a pytree of those that matches the leaves.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> prox = gmm_jax.prox.l1(1.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [2. 0.]
     """
     return _separable("l1", _required("l1", "weight", weight), None, lower, upper)
 
 
 def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
-    """`sum(l1 * |x| + l2 * x**2 / 2)`, on `lower <= x <= upper` if bounds are given."""
+    """`sum(l1 * |x| + l2 * x**2 / 2)`, on `lower <= x <= upper` if bounds are given.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> prox = gmm_jax.prox.elastic_net(1.0, 1.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [1. 0.]
+    """
     return _separable("elastic_net", l1, l2, lower, upper)
 
 
 def box(lower: Any, upper: Any) -> terms.Term:
-    """The constraint `lower <= x <= upper`. A bound, or an entry of one, may be `None`."""
+    """The constraint `lower <= x <= upper`. A bound, or an entry of one, may be `None`.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, -4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.box([0, None], 1)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [ 1. -4.]
+    """
     return _separable("box", None, None, lower, upper)
 
 
 def nonnegative() -> terms.Term:
-    """The constraint `x >= 0`."""
+    """The constraint `x >= 0`.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, -4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.nonnegative()
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [3. 0.]
+    """
     return _separable("nonnegative", None, None, 0.0, None)
 
 
@@ -90,17 +129,46 @@ def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None
 
     With `axis=None` all entries of all the leaves covered form one simplex. With an axis, `total`
     may hold one entry a simplex.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([1.0, 0.5])) ** 2) / 2
+        >>> prox = gmm_jax.prox.simplex()
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [0.75 0.25]
     """
     return _checked(terms.Simplex(_required("simplex", "total", total), _as_axis(axis)))
 
 
 def l2_ball(radius: ArrayLike) -> terms.Term:
-    """The constraint `sqrt(sum(x**2)) <= radius`, over all the leaves covered."""
+    """The constraint `sqrt(sum(x**2)) <= radius`, over all the leaves covered.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.l2_ball(1.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [0.6 0.8]
+    """
     return _checked(terms.Ball(_required("l2_ball", "radius", radius)))
 
 
 def l1_ball(radius: ArrayLike) -> terms.Term:
-    """The constraint `sum(|x|) <= radius`, over all the leaves covered."""
+    """The constraint `sum(|x|) <= radius`, over all the leaves covered.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.l1_ball(2.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [0.5 1.5]
+    """
     return _checked(terms.L1Ball(_required("l1_ball", "radius", radius)))
 
 
@@ -120,6 +188,16 @@ def group_l1(
         labels: Integers in the shape of x, in place of `axis`. Entries with one label from 0 up
             form a group. An entry labelled -1 is free of both penalties.
         l1: One number.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([[3.0, 4.0], [0.3, 0.4]])) ** 2) / 2
+        >>> prox = gmm_jax.prox.group_l1(1.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros((2, 2)), prox=prox).x.round(3))
+        [[2.4 3.2]
+         [0.  0. ]]
     """
     weight = _required("group_l1", "weight", weight)
     if labels is not None:
@@ -136,6 +214,15 @@ def total_variation(weight: ArrayLike, *, axis: int = -1, l1: ArrayLike = 0.0) -
 
     `weight` is one number, or an array that broadcasts against the differences. Neighbours that it
     fuses are exactly equal.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([1.0, 1.2, 5.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.total_variation(1.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros(3), prox=prox).x.round(3))
+        [1.6 1.6 4. ]
     """
     if not isinstance(axis, numbers.Integral):
         raise TypeError(f"prox.total_variation: `axis` must be one integer, got {axis!r}.")
@@ -150,6 +237,15 @@ def linear_equality(
 
     x is all the leaves covered, in the order of `ravel_pytree`. Each bound is a number, or has one
     entry for each entry of x. A step costs the square of the number of rows.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.linear_equality([[1.0, 1.0]], [1.0])
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [0. 1.]
     """
     if hasattr(A, "todense"):
         raise TypeError(
@@ -184,7 +280,18 @@ def linear_equality(
 
 
 def nuclear_norm(weight: ArrayLike) -> terms.Term:
-    """`weight` times the sum of the singular values of each real matrix covered."""
+    """`weight` times the sum of the singular values of each real matrix covered.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([[2.0, 1.0], [1.0, 2.0]])) ** 2) / 2
+        >>> prox = gmm_jax.prox.nuclear_norm(2.0)
+        >>> print(gmm_jax.solve(f, jnp.zeros((2, 2)), prox=prox).x.round(3))
+        [[0.5 0.5]
+         [0.5 0.5]]
+    """
     return _checked(terms.NuclearNorm(_required("nuclear_norm", "weight", weight)))
 
 
@@ -192,6 +299,16 @@ def psd() -> terms.Term:
     """The constraint that each real matrix in the last two axes is symmetric positive semidefinite.
 
     Symmetry is exact. An eigenvalue may be negative by a few roundings of the largest.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([[1.0, 2.0], [2.0, 1.0]])) ** 2) / 2
+        >>> prox = gmm_jax.prox.psd()
+        >>> print(gmm_jax.solve(f, jnp.zeros((2, 2)), prox=prox).x.round(3))
+        [[1.5 1.5]
+         [1.5 1.5]]
     """
     return terms.Semidefinite()
 
@@ -208,6 +325,15 @@ def custom(
         value: `value(x, *args)` returns `psi(x)`. It is only called where psi is finite.
         args: Arrays for both functions. Unlike values that the functions close over, they can
             change without a new compilation.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.custom(lambda v, step: v / (1 + step), lambda x: x @ x / 2)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [1.5 2. ]
     """
     if not callable(prox) or not callable(value):
         raise TypeError("prox.custom: `prox` and `value` must be functions.")
@@ -218,6 +344,15 @@ def from_projection(projection: Callable[..., Any], *, args: tuple[Any, ...] = (
     """The constraint that x lies in a convex set, given its Euclidean `projection(v, *args)`.
 
     The functions of `optax.projections` fit.
+
+    Returns:
+        A term for `prox=` or `penalty`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 4.0])) ** 2) / 2
+        >>> prox = gmm_jax.prox.from_projection(optax.projections.projection_l2_ball)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
+        [0.6 0.8]
     """
     if not callable(projection):
         raise TypeError("prox.from_projection: `projection` must be a function.")

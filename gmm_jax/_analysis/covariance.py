@@ -124,7 +124,7 @@ def covariance(
     fixed: Any = None,
     has_aux: bool = False,
 ) -> Array:
-    """The exact inverse Hessian at x, as an `(n, n)` matrix in the order of `ravel_pytree(x)`.
+    """The exact inverse Hessian of F at x.
 
     For a negative log-likelihood at its minimiser, this is the covariance of the estimates. The
     arguments are those of `solve`. x must be real, with at most 10,000 entries.
@@ -135,6 +135,15 @@ def covariance(
 
     It knows only `prox`. For a fit with `constraints` or `penalties` it is not the covariance: take
     the derivative of `sol.x` in a linear tilt of f, as the manual's page on constraints shows.
+
+    Returns:
+        An `(n, n)` matrix, in the order of `ravel_pytree(x)`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum(((x - 1) / jnp.array([0.1, 2.0])) ** 2) / 2
+        >>> sol = gmm_jax.solve(f, jnp.zeros(2))
+        >>> print(jnp.sqrt(jnp.diag(gmm_jax.covariance(f, sol.x))).round(3))
+        [0.1 2. ]
     """
     if not isinstance(args, tuple | list):
         raise TypeError("`args` must be a tuple: write args=(data,) for one argument.")

@@ -94,7 +94,7 @@ def _compiled(inputs: Filtered) -> Array:
 def optimality_gap(
     sol: Solution, *, prox: Any = None, lower_bound: ArrayLike | None = None
 ) -> Array:
-    """A proven bound on `F(sol.x) - F*` for a convex f, or infinity where there is none.
+    """A proven bound on `F(sol.x) - F*` for a convex f.
 
     It allows for rounding, and needs no call of f. It is finite on a box, a simplex or a ball, and
     for an elastic net. For a batch, map it with `vmap`.
@@ -104,6 +104,16 @@ def optimality_gap(
         prox: The one that was given to `solve`.
         lower_bound: A number that f never falls below, such as 0 for most losses. It makes the
             bound finite for a norm, as in the lasso.
+
+    Returns:
+        The bound, as a scalar array. It is infinite where the cuts prove nothing.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> prox = gmm_jax.prox.box(0, 1)
+        >>> sol = gmm_jax.solve(f, jnp.zeros(2), prox=prox)
+        >>> print(gmm_jax.optimality_gap(sol, prox=prox) < 1e-3)
+        True
     """
     if not isinstance(sol, Solution):
         raise TypeError("`sol` must be a result of gmm_jax.solve.")

@@ -84,8 +84,7 @@ def constraint(
 ) -> Constraint:
     """The constraint `lower <= fun(x, *args) <= upper`, for the `constraints` of `solve`.
 
-    It holds at the end of a run, not at every call of f. Equal limits make an equation. The result
-    is a pytree whose numbers are traced, so the limits can be mapped over and differentiated.
+    It holds at the end of a run, not at every call of f. Equal limits make an equation.
 
     Args:
         fun: A smooth function of `(x, *args)` that returns an array. Or a dense or sparse matrix,
@@ -93,7 +92,10 @@ def constraint(
         lower: A number, or an array that broadcasts against the result. `None` is no limit.
         upper: Likewise.
 
-    Example:
+    Returns:
+        A pytree whose numbers are traced, so the limits can be mapped over and differentiated.
+
+    Examples:
         >>> disc = gmm_jax.constraint(lambda x: x @ x, upper=2.0)
         >>> sol = gmm_jax.solve(jnp.sum, jnp.zeros(2), constraints=disc)
         >>> print(sol.x.round(3), sol.multipliers[0].round(3))
@@ -113,14 +115,16 @@ def constraint(
 def penalty(term: Any, fun: Callable[..., Any] | ArrayLike | None = None) -> Penalty:
     """The term `term(fun(x, *args))` of F, for the `penalties` of `solve`.
 
-    A term that is a set holds at the end of a run, not at every call of f. The result is a pytree
-    whose numbers are traced.
+    A term that is a set holds at the end of a run, not at every call of f.
 
     Args:
         term: Any term from `gmm_jax.prox`, or a pytree prefix of the result of `fun`.
         fun: As for `constraint`. With `None` the term applies to x, beside the `prox` of `solve`.
 
-    Example:
+    Returns:
+        A pytree whose numbers are traced, so they can be mapped over and differentiated.
+
+    Examples:
         >>> jumps = gmm_jax.penalty(gmm_jax.prox.l1(1.0), jnp.diff)
         >>> f = lambda x: jnp.sum((x - jnp.array([1.0, 5.0])) ** 2) / 2
         >>> print(gmm_jax.solve(f, jnp.zeros(2), penalties=jumps).x.round(3))

@@ -137,8 +137,18 @@ def migrate(stored: Any, like: Any) -> Any:
             `solve`, `gmm()` or `stochastic_gmm()`.
         like: The same tree as this release builds it, with the same options.
 
-    The result has the structure of `like`, with the stored point, value, counts and every leaf
-    that is not ours. It keeps the status, the metric and the cuts too; of format 1, as many as
-    fit. The convergence check may start afresh. A current state is unchanged.
+    Returns:
+        A tree in the structure of `like`, with the stored point, value, counts and every leaf that
+        is not ours. It keeps the status, the metric and the cuts too; of format 1, as many as fit.
+        The convergence check may start afresh. A current state is unchanged.
+
+    Examples:
+        >>> from flax import serialization
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> saved = serialization.to_bytes(gmm_jax.solve(f, jnp.zeros(2), max_evals=2).state)
+        >>> like = gmm_jax.init(f, jnp.zeros(2))
+        >>> state = gmm_jax.migrate(serialization.msgpack_restore(saved), like)
+        >>> print(state.num_evals, gmm_jax.solve(f, jnp.zeros(2), state=state).x.round(3))
+        2 [3.  0.5]
     """
     return _fill(stored, like)

@@ -244,9 +244,7 @@ def minimize(
     """As `scipy.optimize.minimize`, to which it can also be passed as `method`.
 
     `fun` is any Python function of a NumPy vector. The work is done in float64, whatever
-    `jax_enable_x64` says. The result is an `OptimizeResult`. Its `status` is 0 on success, 1 if a
-    budget ran out, 99 after `StopIteration`, and else 2. Its `hess_inv` is the learned operator:
-    for standard errors, use `covariance`.
+    `jax_enable_x64` says.
 
     Args:
         fun: `fun(x, *args)`, with a real value.
@@ -267,6 +265,17 @@ def minimize(
             Jacobians. They hold at the end of the run. If all are independent linear equations,
             they hold at every iterate. The result then has `maxcv`, the largest violation, and
             `multipliers`, with one array for each constraint and the signs of `Solution`.
+
+    Returns:
+        An `OptimizeResult`. Its `status` is 0 on success, 1 if a budget ran out, 99 after
+        `StopIteration`, and else 2. Its `hess_inv` is the learned operator: for standard errors,
+        use `covariance`.
+
+    Examples:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=gmm_jax.minimize)
+        >>> print(result.success, result.x.round(3))
+        True [1. 1.]
     """
     from scipy.optimize import OptimizeResult
 

@@ -81,7 +81,8 @@ class Solution:
         aux: What f returned beside its value at `x`, or `None`.
         success: Whether `status` is `CONVERGED` or `TARGET_REACHED`.
         status: A `Status`, as an integer array.
-        residual: The estimated distance to the minimiser, relative to the size of x.
+        residual: The estimated distance to the minimiser, relative to the size of x. It is no
+            bound, and on a nonsmooth f it says nothing.
         num_steps: Accepted steps of this call.
         num_evals: Calls of f by this call, rejected trials included.
         num_dual_steps: Frank-Wolfe steps of this call.
@@ -128,11 +129,38 @@ class Solution:
         arrays = all(isinstance(field, jax.Array | np.ndarray | np.generic) for field in fields)
         if not arrays or any(isinstance(field, jax.core.Tracer) for field in fields):
             return f"Solution(status={self.status}, value={self.value}, ...)"
-        if np.ndim(self.status):
-            return f"Solutions of shape {np.shape(self.status)}. {self.message}"
-        violation = f"violation {float(self.violation):.1e}, " if self.multipliers else ""
-        return (
-            f"{Status(int(self.status)).name}: {self.message}\n"
-            f"value {float(self.value):.9g}, residual {float(self.residual):.1e}, {violation}"
-            f"{int(self.num_steps)} steps, {int(self.num_evals)} evaluations"
+        return "\n".join(_describe_batch(self) if np.ndim(self.status) else _describe(self))
+
+
+def _count(number: Any, noun: str) -> str:
+    return f"{int(number)} {noun}{'' if number == 1 else 's'}"
+
+
+def _describe(sol: Solution) -> list[str]:
+    """The lines of `print(sol)`. Only a failure needs its message."""
+    name = Status(int(sol.status)).name
+    digits = 10 if sol.value.dtype == np.float64 else 7
+    lines = [
+        f"{name} after {_count(sol.num_steps, 'step')} and {_count(sol.num_evals, 'evaluation')}",
+        f"value      {float(sol.value):.{digits}g}",
+        f"residual   {float(sol.residual):.1e} (estimated relative distance to the minimiser)",
+    ]
+    if sol.multipliers:
+        lines.append(
+            f"violation  {float(sol.violation):.1e} (of the worst constraint, in its units)"
         )
+    if not sol.success:
+        lines.append(sol.message)
+    return lines
+
+
+def _describe_batch(sol: Solution) -> list[str]:
+    """The same under `vmap`: one line for each status that occurs."""
+    lines = [f"Solutions of shape {np.shape(sol.status)}"]
+    for code, count in zip(*np.unique(np.asarray(sol.status), return_counts=True)):
+        status = Status(code)
+        is_success = status in (Status.CONVERGED, Status.TARGET_REACHED)
+        lines.append(f"{count} {status.name}" + ("" if is_success else f": {MESSAGES[status]}"))
+    if sol.multipliers:
+        lines.append(f"largest violation {float(np.max(sol.violation)):.1e}")
+    return lines

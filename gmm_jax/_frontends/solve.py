@@ -177,7 +177,7 @@ def solve(
             infeasible start is projected.
         args: More arguments for f. Their numbers are traced, so new data compiles nothing.
         prox: psi: a term from `gmm_jax.prox`, or a pytree prefix of x0 of terms and `None`.
-        geometry: The prox-function, from `gmm_jax.geometry`. `None` is Euclidean.
+        geometry: The Bregman kernel, from `gmm_jax.geometry`. `None` is Euclidean.
         method: A `Method`, or the result of `paper_method` or `accelerated_method`. `None` is
             the tuned default.
         tol: The wanted distance to the minimiser, relative to the size of x. `None` suits the
@@ -201,6 +201,17 @@ def solve(
             run, while `prox` holds at every call of f. With them, `target` is refused, and `state`
             is always a warm start, which keeps the multipliers.
         penalties: Likewise, of `penalty`. They are part of F.
+
+    Returns:
+        A `Solution`, with the best point found and the status that says why the run ended.
+
+    Examples:
+        >>> def loss(x, targets):
+        ...     return jnp.sum((x - targets) ** 2) / 2
+        >>> targets = jnp.array([3.0, 0.5])
+        >>> sol = gmm_jax.solve(loss, jnp.zeros(2), args=(targets,), prox=gmm_jax.prox.l1(1.0))
+        >>> print(sol.success, sol.x.round(3))
+        True [2. 0.]
     """
     if history or not isinstance(max_evals, jax.Array):
         limit = _MAX_HISTORY if history else _MAX_EVALS
@@ -275,7 +286,17 @@ def init(
     value_and_grad: bool = False,
     fixed: Any = None,
 ) -> State:
-    """Call f at x0 and return the `State` for `step`. The arguments are those of `solve`."""
+    """Begin a loop of your own with one call of f at x0. The arguments are those of `solve`.
+
+    Returns:
+        The `State` for `step`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> state = gmm_jax.init(f, jnp.zeros(2))
+        >>> print(state.value, state.num_evals)
+        4.625 1
+    """
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
     return _advance(_job(f, args, given, None, has_aux, value_and_grad)[0], None)
 
@@ -296,8 +317,18 @@ def step(
 ) -> State:
     """One step of `solve`: call f until a point is accepted, 100 times at most.
 
-    Pass the same f and options as to `init`. Once `state.status` is no longer `Status.RUNNING`,
-    the state is returned unchanged. Steps cannot be differentiated; `solve` can.
+    Pass the same f and options as to `init`. Steps cannot be differentiated; `solve` can.
+
+    Returns:
+        The next `State`. Once `state.status` is no longer `Status.RUNNING`, it is the same one.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> state = gmm_jax.init(f, jnp.zeros(2))
+        >>> while state.status == gmm_jax.Status.RUNNING:
+        ...     state = gmm_jax.step(f, state)
+        >>> print(state.x.round(3))
+        [3.  0.5]
     """
     _check_state(state)
     given = Setup(state.x, prox, geometry, method, tol, target, fixed)

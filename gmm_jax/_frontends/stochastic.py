@@ -120,6 +120,21 @@ def stochastic_gmm(
         lower_bound: A number, or a schedule of them, that no batch's loss falls below.
         conjugated: Whether you conjugate complex gradients before `update`, as optax's own
             optimisers need. If not, pass them as `jax.grad` returns them.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates are the whole step.
+
+    Examples:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> opt = gmm_jax.stochastic_gmm()
+        >>> params = jnp.zeros(())
+        >>> state = opt.init(params)
+        >>> for batch in 3 + 0.1 * jax.random.normal(jax.random.key(0), (100, 32)):
+        ...     value, grad = jax.value_and_grad(loss)(params, batch)
+        ...     updates, state = opt.update(grad, state, params, value=value)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round())
+        3.0
     """
     if not callable(learning_rate):
         valid = (learning_rate >= 0) & (learning_rate < jnp.inf)

@@ -261,6 +261,21 @@ def gmm(
         fixed: As for `solve`.
         conjugated: Whether you conjugate complex gradients before `update`, as optax's own
             optimisers need. If not, pass them as `jax.grad` returns them.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates are the whole step.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> opt = gmm_jax.gmm()
+        >>> params = jnp.zeros(2)
+        >>> state = opt.init(params)
+        >>> for _ in range(10):
+        ...     value, grad = jax.value_and_grad(f)(params)
+        ...     updates, state = opt.update(grad, state, params, value=value, value_fn=f)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round(3))
+        [3.  0.5]
     """
     if inspect.isfunction(prox) or is_numeric(prox):
         raise TypeError(
@@ -313,7 +328,23 @@ def gmm(
 
 
 def best_params(state: Any) -> Any:
-    """The accepted point of `gmm()`, from its state or from that of a chain that holds it."""
+    """The accepted point of `gmm()`, from its state or from that of a chain that holds it.
+
+    Returns:
+        A pytree like the params. Without `value_fn`, the params themselves are only a trial point.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> opt = gmm_jax.gmm()
+        >>> params = jnp.zeros(2)
+        >>> state = opt.init(params)
+        >>> for _ in range(20):
+        ...     value, grad = jax.value_and_grad(f)(params)
+        ...     updates, state = opt.update(grad, state, params, value=value)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(gmm_jax.best_params(state).round(3))
+        [3.  0.5]
+    """
     kinds = GMMState | released.OldGMMState
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
     found = [node for node in nodes if isinstance(node, kinds)]

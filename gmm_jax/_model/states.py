@@ -16,21 +16,12 @@ FORMAT_VERSION = 3
 
 
 class Status(enum.IntEnum):
-    """Why the iteration stopped. Only `CONVERGED` and `TARGET_REACHED` are successes.
+    """Why the iteration stopped.
 
-    Attributes:
-        RUNNING: It has not. Only a `State` has this status.
-        CONVERGED: Probes around x found no way down.
-        TARGET_REACHED: `F(x) <= target`.
-        PRECISION_LIMIT: Rounding, or noise in f, stops x short of the tolerance.
-        MAX_EVALS: The budget ran out.
-        NONFINITE: x0, or f or its gradient there, is NaN or infinite.
-        UNBOUNDED: F falls without bound.
-        STALLED: No step lowers F, yet x is not shown to be a minimiser.
-        INVALID_INPUT: A traced weight, bound, radius or `tol` is invalid.
-        STOPPED: The callback ended the run.
-        DIVERGED: F has levelled off while x grows without bound.
-        INFEASIBLE: x misses a constraint, and no nearby point misses them less.
+    The successes are `CONVERGED` and `TARGET_REACHED`. The failures are `PRECISION_LIMIT`,
+    `MAX_EVALS`, `NONFINITE`, `UNBOUNDED`, `STALLED`, `INVALID_INPUT`, `STOPPED`, `DIVERGED` and
+    `INFEASIBLE`. Only a `State` can be `RUNNING`. `sol.message` says what the status of a run
+    means, and what to try.
     """
 
     RUNNING = 0
@@ -203,7 +194,7 @@ class Rounds(NamedTuple):
 
 
 class State(NamedTuple):
-    """The whole state of the iteration, as a pytree of fixed shapes.
+    """The whole state of the iteration, as a pytree of fixed shapes. Other fields are private.
 
     Attributes:
         x: The current point, in the structure and dtypes of x0.
@@ -213,8 +204,6 @@ class State(NamedTuple):
         num_steps: Accepted steps.
         num_evals: Calls of f.
         num_dual_steps: Frank-Wolfe steps.
-
-    The other fields are private.
     """
 
     x: Any  # a Vector while the iteration runs

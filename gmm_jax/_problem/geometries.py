@@ -1,4 +1,4 @@
-"""The kinds of prox-function d: their Bregman distances (2) and their steps.
+"""The kinds of Bregman kernel d: their Bregman distances (2) and their steps.
 
 `step(psi, x, g, t)` is `argmin_y <g, y> + psi(y) + beta(x, y) / t`, the point `y_L^*` of (12)
 with `t = 1 / L`. Where that minimum does not exist, the result is not finite.
@@ -30,7 +30,7 @@ _MAX_ROOT_STEPS = 100
 
 
 class Geometry(abc.ABC):
-    """A prox-function. The defaults suit one whose domain is the whole space."""
+    """A Bregman kernel. The defaults suit one whose domain is the whole space."""
 
     name: ClassVar[str]
     works_with: ClassVar[str]

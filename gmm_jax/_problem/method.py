@@ -56,8 +56,14 @@ class Method:
         pairs: The memory of the learned metric, from 0 (no learned metric) to 512. `None` picks
             it from the size of x and the cost of f.
         replacement: The cut that makes room in a full bundle. `"inactive"` takes the cut with
-            the largest error among those that the last step did not use, `"cyclic"` the oldest,
-            `"max_norm"` the one with the largest gradient.
+            the largest linearisation error among those that the last step did not use,
+            `"cyclic"` the oldest, `"max_norm"` the one with the largest gradient.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> method = gmm_jax.Method(cuts=1, pairs=5)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), method=method).x.round(3))
+        [3.  0.5]
     """
 
     cuts: int | None = None
@@ -109,6 +115,15 @@ def paper_method(
             `delta`. `None` takes a fraction of each step's predicted decrease instead.
         L0: The first value of L.
         backtrack: `False` keeps L at `L0`, which is the method (21).
+
+    Returns:
+        A method for `method=`.
+
+    Examples:
+        >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+        >>> method = gmm_jax.paper_method(memory=4)
+        >>> print(gmm_jax.solve(f, jnp.zeros(2), method=method).x.round(3))
+        [3.  0.5]
     """
     check_count("memory", memory, 1, MAX_CUTS)
     if replacement not in ("cyclic", "max_norm"):
@@ -143,7 +158,10 @@ def accelerated_method(memory: int = 16, L0: float | None = None) -> Method:
             accelerated gradient method with backtracking.
         L0: The first value of L. `None` estimates it from x0 and the first gradient.
 
-    Example:
+    Returns:
+        A method for `method=`.
+
+    Examples:
         >>> f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
         >>> method = gmm_jax.accelerated_method()
         >>> sol = gmm_jax.solve(f, jnp.zeros(2), prox=gmm_jax.prox.l1(1.0), method=method)

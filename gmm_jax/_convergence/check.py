@@ -41,6 +41,7 @@ class Result(NamedTuple):
 
     improved: Array  # a probe lowered F
     failed: Array  # x did not pass, so the search should start afresh
+    premature: Array  # x passed as a smooth point, but the search had taken f for nonsmooth
 
 
 class _Reading(NamedTuple):
@@ -211,8 +212,15 @@ def _next_check(
     )
 
 
-def advance(problem: Problem, state: State) -> tuple[State, Result]:
-    """End the run, send it back to the search, or set the next probe."""
+def advance(
+    problem: Problem, state: State, used_dual: Array | bool = False
+) -> tuple[State, Result]:
+    """End the run, send it back to the search, or set the next probe.
+
+    `used_dual` says that the search ended on steps from the dual, in place of plain ones. In a
+    narrow curved valley those die out early, and probes feel only the walls. So a smooth point
+    passes only once plain steps have ended there too.
+    """
     old_stage = state.check.stage
     reading = reduce.once(_read(problem, state))
     state = _with_probe_recorded(problem, state, reading)
@@ -220,19 +228,23 @@ def advance(problem: Problem, state: State) -> tuple[State, Result]:
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
     status, failed = _judge(problem, state, reading, found)
+    premature = (status == Status.CONVERGED) & reading.smooth & used_dual
+    premature &= state.check.failures == 0
+    status = jnp.where(premature, jnp.int32(Status.RUNNING), status)
+    resumes = reading.improved | failed | premature
 
     first = old_stage == Stage.BEGIN
     on_saddle = old_stage == Stage.SADDLE
     escape, can_escape = probes.towards_negative_curvature(problem, state, first)
     stage = first_that_holds(
-        (reading.improved | failed, Stage.NONE),
+        (resumes, Stage.NONE),
         ((old_stage == Stage.RAY) | (on_saddle & state.outcome.serious), Stage.NONE),
         (old_stage == Stage.BEGIN_RAY, Stage.RAY),
         (can_escape & (first | (on_saddle & (state.check.idle_probes < 2))), Stage.SADDLE),
         (reading.nonsmooth, Stage.NONSMOOTH),
         otherwise=Stage.SMOOTH,
     )
-    stage, status, failed = reduce.once((stage, status, failed))
+    stage, status, failed, premature = reduce.once((stage, status, failed, premature))
     check = _next_check(problem, state, reading, found, stage)
     # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
     needed_cuts = mixed & (state.supervisor.spread > 0)
@@ -241,7 +253,7 @@ def advance(problem: Problem, state: State) -> tuple[State, Result]:
         roughness=jnp.where(status == Status.RUNNING, state.roughness, needed_cuts),
         proposal=_next_probe(problem, state, reading, found, stage, escape),
         batch_end=state.num_evals + 1,
-        progress=progress.restarted(state, reading.improved | failed),
-        check=check._replace(failures=check.failures + failed),
+        progress=progress.restarted(state, reading.improved | failed | premature),
+        check=check._replace(failures=check.failures + (failed | premature)),
     )
-    return state, Result(improved=reading.improved, failed=failed)
+    return state, Result(improved=reading.improved, failed=failed, premature=premature)

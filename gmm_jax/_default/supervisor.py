@@ -128,11 +128,12 @@ def _run_check(problem: Problem, state: State) -> State:
 
     If a probe lowered F, the diagonal had frozen some entries, and is raised. At a nonsmooth point
     the pairs had done so too, and go. If the probes failed, the search starts afresh from what
-    they measured.
+    they measured. If the dual had led to a smooth point, plain steps take over.
     """
     before = state.check.stage
     last_step_size = state.proposal.step_size
-    state, result = check.advance(problem, state)
+    used_dual = trial.is_nonsmooth(state) & (problem.pairs > 0 and problem.cuts > 1)
+    state, result = check.advance(problem, state, used_dual)
     resumes = result.improved | result.failed
     collapsed = result.improved & (before == Stage.NONSMOOTH)
     metric = quasi_newton.forget(metric_of(state), result.failed | collapsed)
@@ -152,7 +153,7 @@ def _run_check(problem: Problem, state: State) -> State:
         metric=metric,
         bundle=bundle.forget(state.bundle, result.failed | (begins & far)),
         supervisor=state.supervisor._replace(concavity=concavity),
-        roughness=jnp.where(collapsed, 1, state.roughness),
+        roughness=jnp.where(collapsed, 1, jnp.where(result.premature, 0, state.roughness)),
         step_size=jnp.ones_like(state.step_size),
         task=_task_of_search(problem, state),
     )

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -67,7 +68,9 @@ def test_a_bound_that_is_never_met_costs_no_accuracy(dtype):
 
     above = gmm_jax.prox.box(np.array([-np.inf, -np.inf, -0.5]), np.inf)
     solutions = np.array(list(itertools.product((2, 3), (2, 3, 4), (2, 3))), dtype)
+    solutions = np.concatenate([solutions * (1 + k / 1000) for k in range(5)])
     x0 = np.array([1, 0, 1], dtype)
-    found = np.array([gmm_jax.solve(f, x0, args=(s,), prox=above).x for s in solutions])
-    # The valley is so flat that some runs in float32 end early by chance.
-    assert np.median(np.abs(found / solutions - 1)) < (1e-2 if dtype == np.float32 else 1e-7)
+    fit = jax.jit(lambda s: gmm_jax.solve(f, x0, args=(s,), prox=above).x)
+    errors = np.abs(np.array([fit(s) for s in solutions]) / solutions - 1).max(1)
+    # The condition number is near 1e9, so some runs in float32 end early by chance.
+    assert np.quantile(errors, 0.75) < (1e-2 if dtype == np.float32 else 1e-7)

@@ -66,6 +66,13 @@ RUNS = {
     "gmm": (optimiser(gmm_jax.gmm(prox=PROX)), SHRUNK),
     "stochastic_gmm": (optimiser(gmm_jax.stochastic_gmm(lower_bound=1.0)), SMOOTH),
 }
+# These have parts of the state that format 3 added.
+BELOW_ONE = gmm_jax.constraint(lambda x: x["w"], upper=1.0)
+RUNS_OF_FORMAT_3 = RUNS | {
+    "solve_constrained": (solver(constraints=BELOW_ONE), np.ones(4)),
+    "solve_accelerated": (solver(method=gmm_jax.accelerated_method()), SMOOTH),
+    "solve_entropy": (solver(geometry=gmm_jax.geometry.entropy()), SMOOTH),
+}
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -122,6 +129,15 @@ def test_a_released_state_opens_whole(name, version, how, tmp_path):
         chex.assert_trees_all_equal(restored, old)
     else:
         chex.assert_trees_all_equal(solver_state(restored).bundle, solver_state(old).bundle)
+    np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
+
+
+@pytest.mark.parametrize("how", ["msgpack", "pickle"])
+@pytest.mark.parametrize("name", RUNS_OF_FORMAT_3)
+def test_a_state_of_format_3_opens_unchanged(name, how):
+    advance, minimiser = RUNS_OF_FORMAT_3[name]
+    restored = gmm_jax.migrate(stored_by(how, name, None, 3), advance(None, 1))
+    chex.assert_trees_all_equal(restored, stored_by("pickle", name, None, 3))
     np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
 
 
@@ -236,7 +252,7 @@ def test_an_nnx_optimizer_opens_whole():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, (advance, _) in RUNS.items():
+    for name, (advance, _) in RUNS_OF_FORMAT_3.items():
         saved = jax.device_get(advance(None, 5))
         for how, write in (("msgpack", serialization.to_bytes), ("pickle", pickle.dumps)):
             with (FOLDER / f"{name}.v{FORMAT_VERSION}.{how}").open("xb") as file:

@@ -26,6 +26,7 @@ NAMES = (
     "stochastic",
     "tables",
     "cutest",
+    "device",
 )
 
 

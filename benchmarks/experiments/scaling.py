@@ -21,7 +21,7 @@ def _ridge_logistic(x: Array, features: Array, signs: Array) -> Array:
     return logistic_loss(x, features, signs) + 1e-3 / 2 * x @ x
 
 
-def batch(page: Page, count: int) -> None:
+def batch(page: Page, count: int, builders: list[general.Builder]) -> None:
     rng, x0 = np.random.default_rng(0), np.zeros(10)
     features = rng.normal(size=(count, 50, 10))
     signs = np.sign(features.sum(-1) + rng.logistic(size=(count, 50)))
@@ -56,12 +56,7 @@ def batch(page: Page, count: int) -> None:
 
     solvers = {"gmm_jax": ours} | {
         builder.__name__.replace("_", " "): jax.jit(jax.vmap(functools.partial(peer, builder)))
-        for builder in (
-            general.optax_lbfgs,
-            general.optimistix_lbfgs,
-            general.optimistix_bfgs,
-            general.jaxopt_lbfgs,
-        )
+        for builder in builders
     }
     runs = [functools.partial(solver, data, targets) for solver in solvers.values()]
     # A batch that is spread over a mesh runs in lockstep, even if the mesh has one device.
@@ -125,6 +120,12 @@ def growth(page: Page, sizes: list[int], calls: int = 15) -> None:
 def main(options: Options) -> None:
     page = Page(options, "scaling", "Batches and size")
     page.paragraph(f"In float64. The batch runs until `F - F*` has fallen by {ACCURACY:g}.")
-    batch(page, 4 if options.quick else 1000)
+    builders = [
+        general.optimistix_bfgs,
+        general.optimistix_lbfgs,
+        general.optax_lbfgs,
+        general.jaxopt_lbfgs,
+    ]
+    batch(page, 4 if options.quick else 1000, builders)
     iteration_cost(page, *((10, 5) if options.quick else (500,)))
     growth(page, [1000] if options.quick else [10**5, 10**6, 10**7])

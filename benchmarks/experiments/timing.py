@@ -29,7 +29,7 @@ _HAS_ALPAQA = importlib.util.find_spec("alpaqa") is not None
 _SUMMARIES = {"geometric mean": geometric_mean, "median": statistics.median, "least": min}
 
 
-def _in_jax(builder: general.Builder, applies: Callable[[standard.Problem], bool] = bool) -> Peer:
+def in_jax(builder: general.Builder, applies: Callable[[standard.Problem], bool] = bool) -> Peer:
     def run(goal: Goal, patience: float) -> general.Run | None:
         if not applies(goal.problem):
             return None
@@ -54,11 +54,11 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
     (
         goals.SMOOTH._replace(tuned=standard.SMOOTH | standard.LARGE),
         {
-            "optax.lbfgs": _in_jax(general.optax_lbfgs),
-            "optimistix L-BFGS": _in_jax(general.optimistix_lbfgs),
-            "jaxopt L-BFGS": _in_jax(general.jaxopt_lbfgs),
+            "optax.lbfgs": in_jax(general.optax_lbfgs),
+            "optimistix L-BFGS": in_jax(general.optimistix_lbfgs),
+            "jaxopt L-BFGS": in_jax(general.jaxopt_lbfgs),
             **_LBFGSB,
-            "optimistix BFGS": _in_jax(general.optimistix_bfgs, _is_small),
+            "optimistix BFGS": in_jax(general.optimistix_bfgs, _is_small),
             "SciPy BFGS": _in_numpy(general.scipy_bfgs, lambda p: p.x0.size <= _MAX_SCIPY_BFGS),
             **_DENSE,
             _NEWTON: _in_numpy(specialists.newton_cholesky, lambda p: bool(p.glm)),
@@ -67,8 +67,8 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
     (
         goals.COMPOSITE,
         {
-            "jaxopt FISTA": _in_jax(general.jaxopt_fista),
-            "jaxopt L-BFGS-B": _in_jax(general.jaxopt_lbfgsb, lambda p: p.suits_lbfgsb),
+            "jaxopt FISTA": in_jax(general.jaxopt_fista),
+            "jaxopt L-BFGS-B": in_jax(general.jaxopt_lbfgsb, lambda p: p.suits_lbfgsb),
             **_LBFGSB,
             "alpaqa PANOC": _in_numpy(specialists.panoc, lambda p: _HAS_ALPAQA and p.suits_lbfgsb),
             _SKGLM: _in_numpy(specialists.skglm_solver, lambda p: bool(p.datafit)),
@@ -78,12 +78,12 @@ _GROUPS: list[tuple[goals.Kind, dict[str, Peer]]] = [
         goals.BREGMAN,
         {
             **_LBFGSB,
-            "multiplicative updates": _in_jax(specialists.multiplicative),
+            "multiplicative updates": in_jax(specialists.multiplicative),
             "ABPG-gain": _in_numpy(functools.partial(specialists.abpg_gain, budget=1000)),
             "away-step Frank-Wolfe": _in_numpy(specialists.away_steps, lambda p: p.on_simplex),
         },
     ),
-    (goals.LONG_BREGMAN, _LBFGSB | {"multiplicative updates": _in_jax(specialists.multiplicative)}),
+    (goals.LONG_BREGMAN, _LBFGSB | {"multiplicative updates": in_jax(specialists.multiplicative)}),
     (
         goals.NONSMOOTH,
         _DENSE
@@ -97,7 +97,7 @@ def _cell(warm: float, reached: bool = True) -> str:
     return f"{'' if reached else '> '}{1000 * warm:.{digits}f}"
 
 
-def _row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> dict[str, float]:
+def row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> dict[str, float]:
     """The time of each peer that applies over ours, and that of the fastest of two groups."""
     problem = goal.problem
 
@@ -143,15 +143,15 @@ def main(options: Options) -> None:
         if not (cases := list(goals.goals(kind.tuned, kind.accuracy, options))):
             continue
         page.table(kind.title, "problem", "gmm_jax", *rivals, "ratio")
-        rows = [_row(page, *case, rivals) for case in cases]
-        by_peer = ([row[label] for row in rows if label in row] for label in rivals)
+        rows = [row(page, *case, rivals) for case in cases]
+        by_peer = ([found[label] for found in rows if label in found] for label in rivals)
         means = [f"**{geometric_mean(own):.2f}**" if own else "" for own in by_peer]
         page.row("**each over gmm_jax: geometric mean**", "", *means, "")
         for label, summary in _SUMMARIES.items():
-            ratio = summary([row["fastest"] for row in rows])
+            ratio = summary([found["fastest"] for found in rows])
             page.row(f"**{label}**", *[""] * (len(rivals) + 1), f"**{ratio:.2f}**")
         if kind.title in (goals.SMOOTH.title, goals.BREGMAN.title):
             page.paragraph(
                 "Over the fastest variant of L-BFGS alone, the geometric mean is "
-                f"{geometric_mean(row['L-BFGS'] for row in rows):.2f}."
+                f"{geometric_mean(found['L-BFGS'] for found in rows):.2f}."
             )

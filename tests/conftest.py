@@ -1,14 +1,23 @@
+import gc
 import importlib
 import os
 from importlib.metadata import version
 
-# Compilation is most of the time that these small problems take.
-_FLAGS = ["--xla_backend_optimization_level=0"]
+# Compilation is most of the time that these small problems take, so XLA is told to do less of it.
+_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+]
 if version("jaxlib").startswith("0.10."):
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 # The convergence check decides at the level of rounding, so CI also runs it as users compile it.
-if not os.environ.get("GMM_JAX_TEST_DEFAULT_XLA"):
-    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
+if os.environ.get("GMM_JAX_TEST_DEFAULT_XLA"):
+    _FLAGS = []
+# The workers of pytest keep every core busy already.
+_FLAGS.append("--xla_cpu_parallel_codegen_split_count=1")
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS])
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "Agg"
 # Beside other test processes, the threads of BLAS only wait for each other.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -71,6 +80,12 @@ def pytest_collection_modifyitems(items):
     # The longest files go first, so that parallel workers finish together.
     longest = ["test_hard_inputs.py", "test_composite.py", "test_solve.py", "test_examples.py"]
     items.sort(key=lambda item: (item.path.name not in longest, item.path, _in_float32(item)))
+
+
+def pytest_collection_finish():
+    # Tracing makes many small objects, and each full collection would walk every imported module.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_runtest_teardown(item, nextitem):

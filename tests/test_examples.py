@@ -1,7 +1,5 @@
-"""Every example and every snippet of the manual runs, in JAX's default float32."""
+"""Every example runs and gets the right answer, in JAX's default float32."""
 
-import doctest
-import re
 import runpy
 from pathlib import Path
 
@@ -10,9 +8,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 from sklearn.linear_model import Lasso, Ridge
-
-import gmm_jax
-from docs import write_api
 
 # The examples are written for JAX's default modes, as are the libraries that they use.
 pytestmark = pytest.mark.usefixtures("default_modes")
@@ -87,34 +82,3 @@ CHECKS = {
 def test_example(path):
     with jax.enable_x64(False):
         assert CHECKS[path.stem](**runpy.run_path(str(path)))
-
-
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if snippets(page)]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets(page, tmp_path, monkeypatch):
-    """The snippets of a page share their variables, and every solve in them succeeds."""
-    monkeypatch.chdir(tmp_path)
-    variables = {}
-    with jax.enable_x64(False):
-        for snippet in snippets(page):
-            exec(compile(snippet, page.name, "exec"), variables)
-            assert "sol" not in variables or np.all(variables["sol"].success), snippet
-
-
-@pytest.mark.parametrize("name", ["constraint", "penalty", "accelerated_method"])
-def test_the_example_in_a_docstring(name):
-    names = {"gmm_jax": gmm_jax, "jnp": jax.numpy}
-    (example,) = doctest.DocTestFinder().find(getattr(gmm_jax, name), globs=names)
-    with jax.enable_x64(False):
-        failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed
-
-
-def test_the_api_page_matches_the_docstrings():
-    assert (ROOT / "docs/api.md").read_text() == write_api.page(), "run python -m docs.write_api"

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.test_examples import ROOT, snippets
+from tests.test_manual import ROOT, says_the_same, snippets
 
 
 def run(*command, **options):
@@ -32,8 +32,10 @@ def test_the_readme_snippet_runs_after_installing(tmp_path, source):
             run(*git, *arguments)
         package = f"git+{copy.as_uri()}"
     run(*pip, "install", *offline, "--target", target, package)
-    code = snippets(ROOT / "README.md")[0] + "print(gmm_jax.__file__)"
+    code, shown = snippets(ROOT / "README.md")[0]
+    code += "print(gmm_jax.__file__)"
     env = os.environ | {"PYTHONPATH": str(target)}
     output = run(sys.executable, "-c", code, cwd=tmp_path, env=env)
-    assert "CONVERGED" in output and str(target) in output
+    printed, _, location = output.strip().rpartition("\n")
+    assert says_the_same(shown, printed) and str(target) in location
     assert (target / "gmm_jax/py.typed").exists()

@@ -1,4 +1,4 @@
-"""The progress bar and the plot."""
+"""What a user sees of a run: the printed solution, the progress bar and the plot."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -10,6 +10,27 @@ import gmm_jax
 
 def quartic(x):
     return ((x - 1) ** 2 + (x - 1) ** 4).sum()
+
+
+def test_a_success_prints_each_fact_once():
+    sol = gmm_jax.solve(quartic, np.arange(3.0))
+    first, value, residual = str(sol).splitlines()
+    assert first == f"CONVERGED after {sol.num_steps} steps and {sol.num_evals} evaluations"
+    assert value.startswith("value") and "distance to the minimiser" in residual
+
+
+def test_a_failure_prints_its_advice_and_its_violation():
+    limit = gmm_jax.constraint(np.ones((1, 3)), upper=1.0)
+    lines = str(sol := gmm_jax.solve(quartic, np.arange(3.0), constraints=limit, max_evals=1))
+    assert lines.startswith("MAX_EVALS") and lines.endswith(sol.message)
+    assert "violation  2.0e+00" in lines
+
+
+def test_a_batch_prints_a_line_for_each_status():
+    good, bad = (gmm_jax.solve(quartic, np.full(3, start)) for start in (0.0, np.nan))
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), good, bad, good)
+    lines = ["Solutions of shape (3,)", "2 CONVERGED", f"1 NONFINITE: {bad.message}"]
+    assert str(batch).splitlines() == lines
 
 
 def test_progress_under_jit(capfd):

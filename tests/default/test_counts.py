@@ -75,8 +75,9 @@ def test_the_size_of_the_compiled_program():
     run = jax.jit(lambda x, *data: gmm_jax.solve(loss, x, args=data).x)
     lowered = run.lower(np.zeros(30), np.zeros((200, 30)), np.zeros(200))
     assert lowered.as_text().count("stablehlo.log_plus_one") == 1  # f is compiled once
-    # With the fusions that users get, which the other tests turn off.
-    text = lowered.compile({"xla_cpu_use_fusion_emitters": True}).as_text()
+    # With the fusions and passes that users get, which the other tests turn off.
+    options = {"xla_cpu_use_fusion_emitters": True, "xla_disable_hlo_passes": ""}
+    text = lowered.compile(options).as_text()
     assert len(re.findall(r" while\(", text)) <= 4 and len(re.findall(r" fusion\(", text)) <= 215
 
 

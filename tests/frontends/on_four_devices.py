@@ -33,7 +33,8 @@ def test_sharded_parameters(kind, term):
     with jax.set_mesh(mesh):
         inputs = shard(mesh, np.zeros(SIZE), RATES, CENTRE)
         run = jax.jit(lambda x0, *args: gmm_jax.solve(quadratic, x0, args=args, prox=term))
-        compiled = run.lower(*inputs).compile()
+        # With the passes that users get, some of which the other tests turn off.
+        compiled = run.lower(*inputs).compile({"xla_disable_hlo_passes": ""})
         sol = compiled(*inputs)
     np.testing.assert_allclose(sol.x, CENTRE if term is None else LASSO, atol=1e-8)
     for leaf in jax.tree.leaves(sol):

@@ -41,8 +41,9 @@ _HARDEST_SHRINK = 0.02
 # f is a parabola along a step up to this misfit, and roughly one up to this.
 _PARABOLA = 0.03
 _ROUGH_PARABOLA = 0.25
-# The new cut's error over the curvature is 1/2 on a parabola, and just below this on a quartic.
-_QUARTIC = 0.76
+# The new cut's error over the curvature is 1/2 on a parabola, and 3/4 on a fourth power. In this
+# range f is nearer to the latter.
+_QUARTIC = (0.62, 0.8)
 # The boost settles where full steps gain this fraction of their predicted decrease, which is a
 # little past the minimum along their line.
 _AIMED_RATIO = 0.3
@@ -232,15 +233,14 @@ def _next_roughness(state: State, proposal: Proposal, seen: Measured) -> Array:
 
     Nor does a curved valley, but there f is visibly not convex, and cuts would be false walls.
     Its roughness never comes as near to 1 as that of a nonsmooth f does. A line along such a
-    valley climbs its wall as a fourth power, so that shape alone does not call for the dual.
+    valley climbs its wall as a fourth power, so that shape is no evidence either way.
     """
     outcome = seen.outcome
     noise = state.rounding + seen.noise
     change = _ROUGHNESS_RATE * ((seen.misfit > _PARABOLA) - state.roughness)
     change = jnp.where(_PARABOLA * outcome.curvature > 3 * noise, change, 0)
     shape = outcome.error / outcome.curvature
-    meets_wall = (shape > 0.5 + _PARABOLA) & (shape < _QUARTIC)
-    change = jnp.where(meets_wall & ~is_nonsmooth(state), 0, change)
+    change = jnp.where((shape > _QUARTIC[0]) & (shape < _QUARTIC[1]), 0, change)
     least_error = jnp.minimum(outcome.error, outcome.curvature - outcome.error)
     concave = least_error < -_PARABOLA * jnp.abs(outcome.predicted) - noise
     change = jnp.where(concave & (state.roughness < 0.9), -state.roughness / 2, change)

@@ -1,4 +1,4 @@
-"""Functions with kinks, by the default method, against linear and quadratic programs."""
+"""Nonsmooth functions, by the default method, against linear and quadratic programs."""
 
 import itertools
 
@@ -22,8 +22,12 @@ def quantile_optimum(features, targets, level=0.7):
     ).fun
 
 
+# An eager call returns to Python after each step from the dual, which takes most of its time.
+jitted_solve = jax.jit(gmm_jax.solve, static_argnames=["f", "method"])
+
+
 def check(problem, f, optimum, **options):
-    sol = gmm_jax.solve(f, problem.x0, args=problem.args, **options)
+    sol = jitted_solve(f, problem.x0, args=problem.args, **options)
     with jax.enable_x64(True):
         value = float(f(np.asarray(sol.x, float), *problem.args))
     assert sol.success and sol.num_evals < 2000
@@ -51,7 +55,7 @@ def test_entries_that_end_at_zero_do_not_blunt_a_vertex():
         program = nonsmooth.affine_program(slopes, offsets)
         offsets = offsets + slopes[:, :15] @ program.x[:15]
         with jax.enable_x64(False):
-            sol = jax.device_get(gmm_jax.solve(f, np.zeros(30), args=(slopes, offsets)))
+            sol = jax.device_get(jitted_solve(f, np.zeros(30), args=(slopes, offsets)))
         assert sol.success
         errors.append(np.max(slopes @ sol.x + offsets) / program.fun - 1)
     assert np.median(errors) <= 2 * np.finfo("float32").eps
@@ -112,7 +116,7 @@ def test_too_few_cuts_never_claim_a_false_success(dtype):
     optimum = nonsmooth.affine_program(*problem.args).fun
     for cuts in (1, 4, None):
         method = gmm_jax.Method(cuts=cuts)
-        sol = gmm_jax.solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
+        sol = jitted_solve(problem.f, problem.x0, args=problem.args, method=method, max_evals=3000)
         assert not sol.success or sol.value - optimum < 1e-5
     assert sol.success  # with enough cuts
 

@@ -37,6 +37,7 @@ plugins:
           options:
             heading_level: 3
             members: false
+            filters: public
             separate_signature: true
             line_length: 80
             show_root_heading: true

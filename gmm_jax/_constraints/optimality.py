@@ -16,6 +16,7 @@ from jax import Array
 
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
 from gmm_jax._default.trial import is_nonsmooth
+from gmm_jax._model.frank_wolfe import average
 from gmm_jax._model.quasi_newton import in_range
 from gmm_jax._model.states import Rounds, State, Status, Units, first_that_holds
 from gmm_jax._numerics import tree
@@ -64,6 +65,15 @@ def _imbalance(problem: Problem, state: State, scales: Vector, force: Array) -> 
     return tree.largest(tree.divide(tree.subtract(state.x, y), scales))
 
 
+def _cuts_are_level(problem: Problem, state: State, units: Units, slight: Array | float) -> Array:
+    """At a nonsmooth point no gradient is small. A mix of cuts is, and passes nearly through F."""
+    cuts = state.bundle
+    mixed = state._replace(gradient=tree.combine(cuts.weights, cuts.gradients))
+    is_level = _imbalance(problem, mixed, units.scales, units.force) <= slight
+    is_near = average(cuts.weights, cuts.errors) <= slight**1.5 * units.force
+    return is_nonsmooth(state) & is_level & is_near
+
+
 def report(
     problem: Problem,
     lagrangian: Lagrangian,
@@ -105,6 +115,7 @@ def report(
     is_soft &= (rounds.units.force > 0) | (units.force == 0)
     imbalance = _imbalance(problem, state, units.scales, units.force)
     allowed_imbalance = slight if problem.tol is None else jnp.maximum(slight, problem.tol)
+    cuts_are_level = _cuts_are_level(problem, state, units, allowed_imbalance)
     pulls_cancel = _imbalance(problem, state, units.scales, sums["pull"]) < _LEAST
     return Report(
         residual=jnp.sqrt(sums["residual"]),
@@ -113,7 +124,7 @@ def report(
         is_feasible=(excess <= 1) & ~rounds.is_first,
         is_nearly_feasible=excess <= _NEARLY,
         is_trusted=is_soft,
-        is_balanced=imbalance <= allowed_imbalance,
+        is_balanced=(imbalance <= allowed_imbalance) | cuts_are_level,
         is_deadlocked=(sums["violation"] > _NEARLY) & (pulls_cancel | is_nonsmooth(state)),
     )
 

@@ -205,6 +205,16 @@ def test_nonsmooth_functions_in_f_and_in_a_constraint():
     assert_allclose(in_constraint.x, [2.25, -0.25, 0, 0], atol=1e-5)
 
 
+def test_a_nonsmooth_f_under_a_stiff_penalty_is_a_success():
+    centre = np.array([3, -1, 0.2, 0.5])
+    ball = constraint(lambda x: x @ x, upper=1)
+    fit = jax.jit(lambda x0: solve(lambda x: jnp.sum(jnp.abs(x - centre)), x0, constraints=ball))
+    runs = [fit(x0) for x0 in np.random.default_rng(0).normal(1, 0.3, (60, 4))]
+    values = [sol.value for sol in runs if sol.success]
+    assert len(values) >= 51
+    assert_allclose(values, 4 - 1.42**0.5, rtol=1e-7)
+
+
 def test_the_nearest_correlation_matrix(dtype, agree):
     """Higham's example, with the cone as the prox and as a penalty."""
     given = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])

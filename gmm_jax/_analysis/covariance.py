@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from gmm_jax._analysis import tilt
+from gmm_jax._constraints import arguments
 from gmm_jax._derivatives import hessian
 from gmm_jax._frontends.solution import Solution
 from gmm_jax._numerics import compiled, tree
@@ -123,6 +125,8 @@ def covariance(
     prox: Any = None,
     fixed: Any = None,
     has_aux: bool = False,
+    constraints: Any = (),
+    penalties: Any = (),
 ) -> Array:
     """The exact inverse Hessian of F at x.
 
@@ -133,8 +137,8 @@ def covariance(
     simplex it is the covariance along the constraint, and the curvature of a penalty counts. The
     other entries are NaN if the Hessian is not positive definite, or is singular to rounding.
 
-    It knows only `prox`. For a fit with `constraints` or `penalties` it is not the covariance: take
-    the derivative of `sol.x` in a linear tilt of f, as the manual's page on constraints shows.
+    If the fit had `constraints` or `penalties`, pass them too. Their multipliers are then found by
+    a run from x, and the result is NaN unless that run converges at x.
 
     Returns:
         An `(n, n)` matrix, in the order of `ravel_pytree(x)`.
@@ -157,5 +161,9 @@ def covariance(
     given = setup.on_device(Filtered(Setup(x, prox, fixed=as_mask(fixed)))).tree.witnessed()
     if any(map(jnp.iscomplexobj, composite.lay_out(prox, given.x).variables)):
         raise ValueError("`x` must be real: split complex leaves into their two parts.")
+    if arguments.gather(constraints, penalties):
+        options = {"args": args, "prox": prox, "fixed": fixed}
+        options |= {"constraints": constraints, "penalties": penalties}
+        return tilt.covariance(f, x, has_aux=has_aux, columns=_COLUMNS, **options)
     objective, _ = given.trace(f, tuple(args), has_aux=has_aux)
     return _covariance(Filtered((given, setup.on_device(objective.differentiable()))))

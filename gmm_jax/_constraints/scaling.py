@@ -61,6 +61,22 @@ def are_stale(units: Units, x: Vector) -> Array:
     return moved > _FAR * _extent(units.point, units.largest)
 
 
+def _from_start(problem: Problem, old: Units, x: Vector, gradient: Vector) -> Vector:
+    """The scales that x0 suggests, or zero for an entry that started at zero.
+
+    It takes a gradient to tell small units from chance. Denoising starts at the minimiser of f,
+    where there is none, so the first one that follows may still raise the scales.
+    """
+    now = starting_scales.of_start(problem.layout, x, gradient)
+    first = tree.each(lambda x, scale: jnp.where(x != 0, scale, 0), x, now)
+    is_first_slope = (tree.largest(old.steepest) == 0) & (tree.largest(gradient) > 0)
+
+    def revised(before: Array, now: Array) -> Array:
+        return jnp.where(is_first_slope & (before > 0), jnp.maximum(before, now), before)
+
+    return tree.select(old.is_known, tree.each(revised, old.from_start, now), first)
+
+
 def _scales(from_start: Vector, largest: Vector, steepest: Vector) -> Vector:
     """An entry that started at zero has the scale at which it changes f as much as any other."""
     top = tree.largest(largest)
@@ -145,9 +161,7 @@ def measure(
     """The units at x."""
     largest = tree.each(jnp.maximum, old.largest, tree.absolute(x))
     steepest = tree.each(jnp.maximum, old.steepest, tree.absolute(at.gradient))
-    first = starting_scales.of_start(problem.layout, x, at.gradient)
-    first = tree.each(lambda x, scale: jnp.where(x != 0, scale, 0), x, first)
-    from_start = tree.select(old.is_known, old.from_start, first)
+    from_start = _from_start(problem, old, x, at.gradient)
     scales = _scales(from_start, largest, steepest)
     extent = _extent(x, largest)
 

@@ -48,7 +48,13 @@ def _scalar(name: str, value: Any, lowest: float) -> Any:
 
 
 def _job(
-    f: Callable[..., Any], args: Any, given: Setup, state: Any, has_aux: bool, value_and_grad: bool
+    f: Callable[..., Any],
+    args: Any,
+    given: Setup,
+    state: Any,
+    has_aux: bool,
+    value_and_grad: bool,
+    items: dict[str, arguments.Penalty] | None = None,
 ) -> tuple[Job, Objective, State | None]:
     """Check the arguments and trace f. Also returns f for derivatives, and the migrated state."""
     if not callable(f):
@@ -63,12 +69,16 @@ def _job(
     )
     checked = setup.on_device(Filtered(checked)).tree.witnessed()
     plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
-    checked = checked.sized_for(plain.program.code.cost)
+    cost = plain.program.code.cost
+    constraints = arguments.trace(checked, items, tuple(args)) if items else None
+    if constraints is not None:
+        cost += constraints.maps.objective.program.code.cost
+    checked = checked.sized_for(cost, has_rounds=constraints is not None)
     if formats.is_old(state):
         state = formats.migrate(state, blank_state(Filtered(checked)).tree)
     if state is not None:
         checked = checked._replace(memory=schedule.memory_of(state))
-    return Job(checked, setup.on_device(objective)), plain, state
+    return Job(checked, setup.on_device(objective), constraints=constraints), plain, state
 
 
 def _check_state(state: Any) -> None:
@@ -234,9 +244,7 @@ def solve(
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
 
     def prepare(given: Setup) -> tuple[Job, Objective, State | None]:
-        job, plain, current = _job(f, args, given, state, has_aux, value_and_grad)
-        traced = arguments.trace(job.setup, items, tuple(args)) if items else None
-        return job._replace(constraints=traced), plain, current
+        return _job(f, args, given, state, has_aux, value_and_grad, items)
 
     job, plain, state = prepare(given)
     if items and (axes := control.varying_axes(Filtered(job))):

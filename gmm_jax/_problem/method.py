@@ -22,6 +22,9 @@ _FREE_WORK = 2**14
 _WORK_PER_ENTRY = 8
 # Pairs beyond this many save so few calls that they must be four times cheaper again.
 _USUAL_PAIRS = 128
+# The stiff penalties of constraints are so ill-conditioned that a short memory exhausts the budget.
+_FREE_WORK_IN_ROUNDS = 2**16
+_PAIRS_IN_ROUNDS = 256
 # A prox has at most this many. Its exact step costs their square, and pairs from earlier faces
 # mislead the step on a face.
 _PROX_PAIRS = 32
@@ -198,7 +201,13 @@ def default_prox_step(size: int, cost: float | None) -> ProxStep:
 
 
 def default_memory(
-    size: int, itemsize: int, cost: float | None, *, has_prox: bool, has_diagonal: bool
+    size: int,
+    itemsize: int,
+    cost: float | None,
+    *,
+    has_prox: bool,
+    has_diagonal: bool,
+    has_rounds: bool = False,
 ) -> Memory:
     """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes.
 
@@ -213,6 +222,8 @@ def default_memory(
     paid_for = _USUAL_COST * min(size, _MODEST_SIZE) if cost is None else cost / _WORK_PER_ENTRY
     pairs = (_FREE_WORK + paid_for) / size
     pairs = max(min(pairs, _USUAL_PAIRS), pairs / 4)
+    if has_rounds:
+        pairs = max(pairs, min(_FREE_WORK_IN_ROUNDS / size, _PAIRS_IN_ROUNDS))
     pairs = min(pairs, max(2 * size, 16), _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
     if has_prox and (has_diagonal or size > FEW):
         affordable = _PROX_PAIRS if cost is None else math.sqrt(cost / size)

@@ -57,7 +57,7 @@ class Setup(NamedTuple):
     def problem(self) -> Problem:
         return problems.build(**{k: v for k, v in self._asdict().items() if k != "witness"})
 
-    def sized_for(self, cost: float) -> "Setup":
+    def sized_for(self, cost: float, has_rounds: bool = False) -> "Setup":
         """With the defaults for an f of this cost. The cost itself would be a key of its own."""
         layout = composite.lay_out(self.prox, self.x)
         used = jax.tree.leaves(self.prox, lambda node: isinstance(node, terms.Term))
@@ -68,6 +68,7 @@ class Setup(NamedTuple):
             cost,
             has_prox=has_prox,
             has_diagonal=all(term.elementwise_steps for term in used),
+            has_rounds=has_rounds,
         )
         prox_step = default_prox_step(layout.size, cost) if has_prox else ProxStep.EXACT
         return self._replace(memory=memory, prox_step=prox_step)

@@ -171,6 +171,25 @@ def test_isotropic_total_variation_with_bounds(dtype, agree):
     assert_allclose(sol.x, x.value, atol=3e-3 if dtype == np.float32 else 1e-4)
 
 
+@pytest.mark.parametrize("start", ["zero", "the data"])
+def test_trend_filtering_within_the_default_budget(start):
+    """Second differences are ill-conditioned, and the data span three orders of magnitude."""
+    rng = np.random.default_rng(1)
+    bends = rng.normal(size=200) * (rng.uniform(size=200) < 0.05)
+    series = np.cumsum(np.cumsum(bends)) + rng.normal(size=200)
+    x = cp.Variable(200)
+    least = conic(cp.sum_squares(x - series) / 2 + 20 * cp.norm1(cp.diff(x, 2)))
+    sol = solve(
+        distance,
+        np.zeros(200) if start == "zero" else series,
+        args=(series,),
+        penalties=penalty(prox.l1(20.0), lambda x, _: jnp.diff(x, 2)),
+    )
+    assert sol.success
+    assert_allclose(sol.value, least, rtol=1e-6)
+    assert_allclose(sol.x, x.value, atol=1e-4)
+
+
 def test_least_absolute_deviations_with_no_f_at_all(agree):
     rng = np.random.default_rng(3)
     A, b = rng.normal(size=(30, 4)), rng.normal(size=30)

@@ -79,6 +79,11 @@ def _quadratic_diabetes() -> tuple[np.ndarray, np.ndarray]:
     return (columns - columns.mean(0)) / columns.std(0), targets - targets.mean()
 
 
+def _gram_loss(x: Array, gram: Array, moments: Array) -> Array:
+    """The squared loss, less a constant."""
+    return x @ (gram @ x / 2 - moments)
+
+
 def warm_path(page: Page, count: int) -> None:
     features, targets = _quadratic_diabetes()
     weights = np.abs(features.T @ targets).max() / len(targets) * np.geomspace(1, 1e-3, count)
@@ -92,22 +97,29 @@ def warm_path(page: Page, count: int) -> None:
             warnings.simplefilter("ignore")
             return lasso_path(features, targets, alphas=weights, tol=tol, max_iter=10**5)[1].T
 
-    @jax.jit
-    def path(features: Array, targets: Array, tol: Array) -> Array:
+    def path(loss: Callable[..., Array], args: tuple[Array, ...], tol: Array) -> Array:
         def fit(state: Any, weight: Array) -> tuple[Any, Array]:
-            sol = gmm_jax.solve(
-                standard.squared_loss,
-                jnp.zeros(features.shape[1]),
-                args=(features, targets),
-                prox=prox.l1(weight),
-                state=state,
-                tol=tol,
-            )
+            start = jnp.zeros(features.shape[1])
+            sol = gmm_jax.solve(loss, start, args=args, prox=prox.l1(weight), state=state, tol=tol)
             return sol.state, sol.x
 
         return lax.scan(fit, fit(None, weights[0])[0], weights)[1]
 
-    ours = functools.partial(path, *jax.device_put((features, targets)))
+    @jax.jit
+    def on_the_data(features: Array, targets: Array, tol: Array) -> Array:
+        return path(standard.squared_loss, (features, targets), tol)
+
+    @jax.jit
+    def on_the_gram_matrix(features: Array, targets: Array, tol: Array) -> Array:
+        gram = features.T @ features / len(targets)
+        moments = features.T @ targets / len(targets)
+        return path(_gram_loss, (gram, moments), tol)
+
+    data = jax.device_put((features, targets))
+    ours = {
+        "the data": functools.partial(on_the_data, *data),
+        "the Gram matrix": functools.partial(on_the_gram_matrix, *data),
+    }
     least = values(peer(1e-12))
 
     def loosest(solver: Callable[[float], Any]) -> Callable[[], Any]:
@@ -116,13 +128,15 @@ def warm_path(page: Page, count: int) -> None:
                 return functools.partial(solver, tol)
         raise RuntimeError("No tolerance reaches the accuracy.")
 
-    times = warm_seconds([loosest(ours), loosest(peer)], 1.0)
+    *times, theirs = warm_seconds([loosest(solver) for solver in (*ours.values(), peer)], 1.0)
     title = f"A warm lasso path of {count} weights, 442 x 64, in milliseconds"
-    page.table(title, "gmm_jax", "scikit-learn's `lasso_path`", "ratio")
-    page.row(*(f"{1e3 * taken:.1f}" for taken in times), f"{times[1] / times[0]:.2f}")
+    page.table(title, "our f works on", "gmm_jax", "scikit-learn's `lasso_path`", "ratio")
+    for label, taken in zip(ours, times):
+        page.row(label, f"{1e3 * taken:.1f}", f"{1e3 * theirs:.1f}", f"{theirs / taken:.2f}")
     page.paragraph(
         f"Each has the loosest `tol` that gives every F to {_PATH_ACCURACY:g}. Ours is one jitted "
-        "scan that passes `state=` on. scikit-learn works on the Gram matrix."
+        "scan that passes `state=` on. scikit-learn works on the Gram matrix, and the times "
+        "include forming it."
     )
 
 

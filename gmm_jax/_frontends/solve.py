@@ -193,7 +193,7 @@ def solve(
         tol: The wanted distance to the minimiser, relative to the size of x. `None` suits the
             dtype, and 0 turns the test off.
         target: Stop once `F(x) <= target`.
-        max_evals: The budget of calls of f for this call: at most 10**9, or 10**7 with `history`.
+        max_evals: The budget of calls of f for this call: at most 1e9, or 1e7 with `history`.
             With `state` it is at least 2, since the first call only checks the state.
         has_aux: Whether f returns `(value, aux)`.
         value_and_grad: Whether f returns `(value, gradient)`, or `((value, aux), gradient)`, as

@@ -72,14 +72,15 @@ class GroupL1(Term):
         return tree.each(lambda v, h: soft_threshold(v, self._weights(v)[1] * h), v, h)
 
     def value(self, x: Vector) -> Array:
-        # Each entry pays an equal share of its group's norm.
-        def share(block: Array, norm: Array, count: Array) -> Array:
-            weight, l1 = self._weights(block)
-            return weight * norm / count + l1 * jnp.abs(block)
-
-        return tree.sum_all(
-            tree.each(share, x, self._norms(x), self.coupled_sum(tree.ones_like(x)))
-        )
+        costs = tree.each(lambda block, norm: self._weights(block)[0] * norm, x, self._norms(x))
+        if self.labels is not None:
+            # Each entry holds the norm of its group, and so pays an equal share of it.
+            costs = tree.divide(costs, self.coupled_sum(tree.ones_like(x)))
+        elif self.axis is None:
+            costs = costs[:1]  # every block holds the norm of the one group
+        if self.l1 is not None:
+            costs += tuple(self._weights(block)[1] * jnp.abs(block) for block in x)
+        return tree.sum_all(costs)
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         v = self._sparse(v, h)

@@ -117,13 +117,15 @@ def _is_out_of_probes(problem: Problem, state: State, reading: _Reading, found: 
 def _has_probed_enough(problem: Problem, state: State, found: Estimate) -> Array:
     """At a nonsmooth point a slight slope can hide a long way down, which only more probes find.
 
-    They are spared if x passes by a wide margin, unless the noise would have hidden that slope.
+    They are spared if x passes by a wide margin, unless the noise in F or the rounding of x would
+    have hidden that slope.
     """
     tolerance = _MARGIN * criteria.tolerance(problem)
     finer = tolerances.short_nonsmooth_step(problem) / tolerances.short_step(problem)
     clear = criteria.is_nearly_stationary(state, found, tolerance, finer * tolerance)
     visible = 2 * probes.LEAST_CHANGE * tolerances.noise(state) * problem.layout.size
-    return clear & ((found.curvature >= visible) | (state.check.idle_probes >= _SMOOTH_PROBES))
+    would_show = (found.curvature >= visible) & (found.rounding <= tolerance**2 * found.curvature)
+    return clear & (would_show | (state.check.idle_probes >= _SMOOTH_PROBES))
 
 
 def _judge(

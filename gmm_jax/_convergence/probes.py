@@ -18,6 +18,8 @@ GROWTH = 30.0
 LEAST_CHANGE = 3e3
 # And by this fraction of the mean. Near 1 all sizes would swell, and with them the error allowed.
 _LEAST_SHARE = 0.2
+# And it moves the entry by this power of eps times its size, or rounding would hide that slope.
+_ABOVE_ROUNDING = 0.6
 
 
 def first_sizes(problem: Problem, state: State) -> Vector:
@@ -69,14 +71,16 @@ def widened(problem: Problem, state: State, curvature: Array) -> Vector:
     share = _LEAST_SHARE * curvature / problem.layout.size
     least = LEAST_CHANGE * tolerances.noise(state)
 
-    def widen(size: Array, change: Array, scale: Array) -> Array:
+    def widen(size: Array, change: Array, scale: Array, x: Array) -> Array:
         # Half way, since the change grows with the size where f is smooth.
         root = jnp.sqrt(size) / jnp.sqrt(change)
         fair = jnp.minimum(jnp.sqrt(share) * root, tolerances.probe(problem) * scale)
         wanted = jnp.maximum(fair, jnp.sqrt(least) * root)
+        wanted = jnp.maximum(wanted, problem.layout.eps**_ABOVE_ROUNDING * jnp.abs(x))
         return jnp.where((change > 0) & (wanted > size), wanted, size)
 
-    return tree.each(widen, check.probe_sizes, check.gradient_changes, state.metric.scales)
+    scales = state.metric.scales
+    return tree.each(widen, check.probe_sizes, check.gradient_changes, scales, state.x)
 
 
 def ray(state: State) -> Vector:

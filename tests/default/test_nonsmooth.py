@@ -111,6 +111,16 @@ def test_a_start_on_a_nearly_level_edge(dtype):
         assert sol.success and sol.value - 1 <= 1e-5
 
 
+def test_the_rounding_of_x_does_not_hide_the_slope_along_an_edge():
+    """x has not moved when the check begins, so its first probes are barely above rounding."""
+    f = nonsmooth.slight_edge(1e-4, 0).f
+    run = jax.jit(lambda x0, args: gmm_jax.solve(f, x0, args=args))
+    for seed in range(20):
+        problem = nonsmooth.slight_edge(1e-4, seed)
+        sol = run(problem.x0, problem.args)
+        assert sol.success and sol.value - 1 <= 5e-5
+
+
 def test_too_few_cuts_never_claim_a_false_success(dtype):
     problem = nonsmooth.max_of_affine()
     optimum = nonsmooth.affine_program(*problem.args).fun

@@ -22,6 +22,12 @@ from gmm_jax._problem.terms.base import (
 )
 
 
+def _svd(matrix: Array, compute_uv: bool = True) -> Any:
+    """LAPACK never returns from a matrix with an infinite entry, but it passes a NaN on."""
+    matrix = jnp.where(jnp.isinf(matrix), jnp.nan, matrix)
+    return jnp.linalg.svd(matrix, full_matrices=False, compute_uv=compute_uv)
+
+
 @pytree
 @dataclasses.dataclass(frozen=True)
 class NuclearNorm(Term):
@@ -32,7 +38,7 @@ class NuclearNorm(Term):
         for block in x:
             if block.ndim != 2:
                 raise ValueError(f"expected a matrix, got the shape {block.shape}")
-        singular_values = tuple(jnp.linalg.svd(block, compute_uv=False) for block in x)
+        singular_values = tuple(_svd(block, compute_uv=False) for block in x)
         return per_group(self.weight, x[0], None) * tree.sum_all(singular_values)
 
     def prox(self, v: Vector, h: Vector) -> Vector:
@@ -42,7 +48,7 @@ class NuclearNorm(Term):
         return level(h, (0, 1))
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
-        largest = tree.max_abs(tuple(jnp.linalg.svd(block, compute_uv=False) for block in z))
+        largest = tree.max_abs(tuple(_svd(block, compute_uv=False) for block in z))
         return over_budget(largest - self.weight, self.weight, budget)
 
     def coupled_sum(self, x: Vector) -> Vector:
@@ -54,7 +60,7 @@ class NuclearNorm(Term):
 
 @jax.custom_jvp
 def _shrink_spectrum(matrix: Array, amount: Array) -> Array:
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = _svd(matrix)
     return tree.matmul(left * jnp.maximum(values - amount, 0)[None], right)
 
 
@@ -68,7 +74,7 @@ def _shrink_spectrum_jvp(
     if matrix.shape[0] < matrix.shape[1]:
         result, tangent = _shrink_spectrum_jvp((matrix.T, amount), (change.T, amount_change))
         return result.T, tangent.T
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = _svd(matrix)
     kept = values > amount
     shrunk = jnp.where(kept, values - amount, 0)
 

@@ -27,6 +27,9 @@ from gmm_jax._problem.problem import Problem
 _TAU_IN_FLOAT64 = 1e-10
 _TAU_IN_FLOAT32 = 1e-6
 _SHARE_OF_TOL = 1e-2
+# The misses of many rows add up in a penalty. Once that costs F half its digits, only this share of
+# their sum is allowed, which is about one rounding for each row.
+_SHARE_IF_VISIBLE = 1 / 16
 # A run that gives up within this factor of the tolerance has met the limit of the dtype.
 _NEARLY = 1e3
 # The violation is least if it no longer falls, and the rows' pulls on x cancel, to this fraction.
@@ -105,7 +108,11 @@ def report(
     penalties = lagrangian.phi.value(projected)
     error = penalties - lagrangian.phi.value(envelope.nearest) - sums["linear"]
     rounding = 4 * problem.layout.eps * jnp.abs(penalties)
-    excess = jnp.where(error <= rounding, 0, error / sums["allowed"])
+    height = jnp.abs(rounds.at_x.f) + jnp.abs(penalties)
+    is_visible = (penalties != 0) & (error > problem.layout.eps**0.5 * height)
+    is_visible &= sums["allowed"] < _SHARE_IF_VISIBLE * height  # or F itself is only rounding
+    allowed_error = jnp.where(is_visible, _SHARE_IF_VISIBLE, 1) * sums["allowed"]
+    excess = jnp.where(error <= rounding, 0, error / allowed_error)
     excess = jnp.maximum(excess, sums["violation"])
 
     # Under a stiff penalty the probes see little else, so the gradient itself must be small.

@@ -171,12 +171,16 @@ def test_isotropic_total_variation_with_bounds(dtype, agree):
     assert_allclose(sol.x, x.value, atol=3e-3 if dtype == np.float32 else 1e-4)
 
 
+def bent_series(seed):
+    rng = np.random.default_rng(seed)
+    bends = rng.normal(size=200) * (rng.uniform(size=200) < 0.05)
+    return np.cumsum(np.cumsum(bends)) + rng.normal(size=200)
+
+
 @pytest.mark.parametrize("start", ["zero", "the data"])
 def test_trend_filtering_within_the_default_budget(start):
     """Second differences are ill-conditioned, and the data span three orders of magnitude."""
-    rng = np.random.default_rng(1)
-    bends = rng.normal(size=200) * (rng.uniform(size=200) < 0.05)
-    series = np.cumsum(np.cumsum(bends)) + rng.normal(size=200)
+    series = bent_series(1)
     x = cp.Variable(200)
     least = conic(cp.sum_squares(x - series) / 2 + 20 * cp.norm1(cp.diff(x, 2)))
     sol = solve(
@@ -306,3 +310,25 @@ def test_an_infeasible_problem_ends_at_its_least_violation(dtype, name):
 def test_an_unbounded_problem():
     sol = solve(lambda x: -x[0], np.ones(2), constraints=constraint([1, -1], lower=0, upper=0))
     assert sol.status == Status.UNBOUNDED
+
+
+def test_a_map_that_overflows_does_not_hang_the_nuclear_norm():
+    def overflowing(x):
+        return (x + jnp.eye(12)).at[0, 0].multiply(jnp.inf)
+
+    low_rank = penalty(prox.nuclear_norm(1.0), overflowing)
+    run = jax.jit(lambda x: solve(lambda x: jnp.sum(x**2), x, penalties=low_rank).status)
+    assert run(np.random.default_rng(0).normal(size=(12, 12))) == Status.NONFINITE
+
+
+def test_a_penalty_that_rounding_keeps_too_high_is_no_success():
+    """In float32, misses that each row may have would add up to 0.6% of F."""
+    series = bent_series(1)
+    x = cp.Variable(200)
+    least = conic(cp.sum_squares(x - series) / 2 + 20 * cp.norm1(cp.diff(x, 2)))
+    with jax.enable_x64(False):
+        single = series.astype(np.float32)
+        bends = penalty(prox.l1(20.0), lambda x, _: jnp.diff(x, 2))
+        sol = solve(distance, single, args=(single,), penalties=bends)
+    assert sol.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+    assert float(sol.value) <= least * (1.001 if sol.success else 1.02)

@@ -1,6 +1,7 @@
 """The exact step with a prox in the learned metric, at O(m^2 n)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gmm_jax._model import quasi_newton
 from gmm_jax._model import steps as simple_steps
-from gmm_jax._model.quasi_newton import Metric, apply_inverse
+from gmm_jax._model.quasi_newton import Metric
 from gmm_jax._model.steps import Step, Stepper
 from gmm_jax._numerics import control, linalg, reduce, tree
 from gmm_jax._numerics.tree import Rows, Vector
@@ -26,7 +28,9 @@ def stepper(problem: Problem, metric: Metric, x: Vector, t: Array) -> Stepper:
     if metric.pairs is None:
         return simple_steps.in_geometry(problem, x, t * metric.scaling)
     if problem.is_free:
-        return simple_steps.Linear(x, t, lambda g: apply_inverse(problem, metric, g))
+        inverse = functools.partial(quasi_newton.apply_inverse, problem, metric)
+        gram = functools.partial(quasi_newton.gram, problem, metric)
+        return simple_steps.Linear(x, t, inverse, gram)
     pairs = metric.pairs
     assert metric.diagonal is not None
     h = tree.scale(metric.scaling, metric.diagonal)

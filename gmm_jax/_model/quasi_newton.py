@@ -16,6 +16,7 @@ References:
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,9 +47,13 @@ class CompactPairs(NamedTuple):
         ones = jnp.ones(count, like[0].real.dtype)
         return cls(rows, rows, jnp.zeros((count, count), ones.dtype), ones, jnp.int32(0))
 
+    def along(self, g: Vector) -> Array:
+        """`T g`."""
+        return tree.matmul(self.inverse, tree.project(self.steps, g))
+
     def apply(self, initial: Callable[[Vector], Vector], g: Vector) -> Vector:
         """`H g`, where `initial` multiplies by h. It takes two passes over each buffer."""
-        along = tree.matmul(self.inverse, tree.project(self.steps, g))
+        along = self.along(g)
         rest = initial(tree.subtract(g, tree.combine(along, self.changes)))
         correction = self.weights * along - tree.project(self.changes, rest)
         return tree.add(rest, tree.combine(tree.matmul(correction, self.inverse), self.steps))
@@ -99,8 +104,12 @@ class ExplicitPairs(NamedTuple):
         rows = tree.empty_rows(count, like)
         return cls(rows, rows, jnp.ones(count, like[0].real.dtype), jnp.int32(0))
 
+    def along(self, g: Vector) -> Array:
+        """`T g`."""
+        return tree.project(self.steps, g)
+
     def apply(self, initial: Callable[[Vector], Vector], g: Vector) -> Vector:
-        along = tree.project(self.steps, g)
+        along = self.along(g)
         rest = initial(tree.subtract(g, tree.combine(along, self.changes)))
         correction = self.weights * along - tree.project(self.changes, rest)
         return tree.add(rest, tree.combine(correction, self.steps))
@@ -179,13 +188,26 @@ def apply_diagonal(problem: Problem, metric: Metric, g: Vector) -> Vector:
     return tree.multiply(metric.diagonal, g)
 
 
+def _initial(problem: Problem, metric: Metric) -> Callable[[Vector], Vector]:
+    """Multiplication by h."""
+    return lambda g: tree.scale(metric.scaling, apply_diagonal(problem, metric, g))
+
+
 def apply_inverse(problem: Problem, metric: Metric, g: Vector) -> Vector:
     """`H g`."""
-
-    def initial(v: Vector) -> Vector:
-        return tree.scale(metric.scaling, apply_diagonal(problem, metric, v))
-
+    initial = _initial(problem, metric)
     return initial(g) if metric.pairs is None else metric.pairs.apply(initial, g)
+
+
+def gram(problem: Problem, metric: Metric, gradients: Rows) -> Array:
+    """`G^T H G = G^T V h V^T G + G^T E G`. This takes half the passes of applying H to G."""
+    pairs = metric.pairs
+    assert pairs is not None
+    along = jax.vmap(pairs.along)(gradients)
+    rest = tree.subtract(gradients, tree.mix(along, pairs.changes))
+    from_diagonal = tree.gram(rest, jax.vmap(_initial(problem, metric))(rest))
+    from_pairs = tree.matmul(along * pairs.weights[None], along.T)
+    return from_diagonal + from_pairs
 
 
 def next_diagonal(

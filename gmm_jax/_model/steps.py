@@ -41,11 +41,14 @@ class Linear:
     x: Vector
     t: Array
     inverse: Callable[[Vector], Vector]
+    gram: Callable[[Rows], Array] | None = None  # a quicker way to `G^T B^-1 G`, if there is one
 
     def step(self, g: Vector) -> Step:
         return Step(tree.subtract(self.x, tree.scale(self.t, self.inverse(g))), None, ())
 
     def hessian(self, step: Step, gradients: Rows) -> Array:
+        if self.gram is not None:
+            return self.t * self.gram(gradients)
         return self.t * tree.gram(gradients, jax.vmap(self.inverse)(gradients))
 
 

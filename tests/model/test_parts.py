@@ -53,6 +53,21 @@ def test_the_pairs_are_the_bfgs_update_of_the_newest(kind):
     assert_allclose(as_matrix(pairs, h), bfgs(np.diag(h), s, y), atol=1e-12)
 
 
+@pytest.mark.parametrize("kind", [CompactPairs, ExplicitPairs])
+def test_the_hessian_of_the_dual_is_that_of_dense_bfgs(kind):
+    rng = np.random.default_rng(2)
+    diagonal = rng.uniform(0.1, 2, 7)
+    gradients = rng.normal(size=(5, 7))
+    pairs = kind.empty(4, (jnp.zeros(7),))
+    inverse = np.diag(0.5 * diagonal)
+    for s, y in random_pairs(rng, 7, 3):
+        pairs = pairs.add((s,), (y,), jnp.array(True))
+        inverse = bfgs(inverse, s, y)
+    metric = quasi_newton.Metric(pairs, (diagonal,), jnp.array(0.5), None, None, None, None)
+    found = quasi_newton.gram(None, quasi_newton.rescale(metric, 3.0), (gradients,))
+    assert_allclose(found, 3 * gradients @ inverse @ gradients.T, atol=1e-12)
+
+
 def test_the_diagonal_is_that_of_the_direct_bfgs_update():
     rng = np.random.default_rng(1)
     d = rng.uniform(0.1, 2, 7)

@@ -18,6 +18,9 @@ from gmm_jax._numerics.reduce import entry
 STEPS_PER_CUT = 6
 # Added to the diagonal of Q, in roundings of it.
 _RIDGE = 8.0
+# Steps whose best vertex is in the support already. In exact arithmetic only the first step can be
+# one, so further ones only chase rounding.
+_MAX_REPEATS = 2
 
 
 class Dual(NamedTuple):
@@ -92,6 +95,7 @@ class _Iterate(NamedTuple):
     shift: Array  # the change in the weights so far
     blocked: Array  # whether the last step ended early, at a weight of zero
     stuck: Array
+    repeats: Array  # steps that found no new vertex, and minimised over the same face again
 
 
 def fully_corrective(
@@ -111,7 +115,8 @@ def fully_corrective(
 
     def unfinished(now: _Iterate) -> Array:
         wide = gap(now.dual.weights, now.dual.gradient) > tolerance(now.dual)
-        return wide & ~now.stuck & (now.dual.steps < budget)
+        progresses = ~now.stuck & (now.repeats < _MAX_REPEATS)
+        return wide & progresses & (now.dual.steps < budget)
 
     def step(now: _Iterate) -> _Iterate:
         dual = now.dual
@@ -139,11 +144,14 @@ def fully_corrective(
             shift=now.shift + jnp.where(moves, length * direction, 0),
             blocked=length == -negated_room,
             stuck=~moves & ~now.blocked & (negated_room < 0),
+            repeats=now.repeats + (~now.blocked & (entry(dual.weights, best) > 0)),
         )
         return reduce.once(new)
 
     no = jnp.array(False)
-    first = _Iterate(start, jnp.zeros_like(start.weights), blocked=no, stuck=no)
+    first = _Iterate(
+        start, jnp.zeros_like(start.weights), blocked=no, stuck=no, repeats=jnp.int32(0)
+    )
     last = control.while_loop(unfinished, step, first)
     weights = last.dual.weights / reduce.total(last.dual.weights)
     return last.dual._replace(weights=weights), last.shift

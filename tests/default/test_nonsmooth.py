@@ -61,6 +61,16 @@ def test_entries_that_end_at_zero_do_not_blunt_a_vertex():
     assert np.median(errors) <= 2 * np.finfo("float32").eps
 
 
+def test_frank_wolfe_does_not_chase_the_rounding_of_float32():
+    cases = [nonsmooth.max_of_affine(seed) for seed in range(7)]
+    with jax.enable_x64(False):
+        runs = [jitted_solve(cases[0].f, case.x0, args=case.args) for case in cases]
+    steps = sum(int(sol.num_dual_steps) for sol in runs)
+    calls = sum(int(sol.num_evals) for sol in runs)
+    # It takes about 20 a call, and over 150 if each QP runs to its budget.
+    assert steps < 50 * calls
+
+
 def test_a_level_step_that_ends_on_a_kink_is_not_noise():
     def f(x):
         return 1 - 1e-9 * x + 1e-3 * jnp.maximum(x - 1.099999, 0)

@@ -191,7 +191,9 @@ def test_trend_filtering_within_the_default_budget(start):
     )
     assert sol.success
     assert_allclose(sol.value, least, rtol=1e-6)
-    assert_allclose(sol.x, x.value, atol=1e-4)
+    # Each second difference may be missed by 1e-10 of its terms, and x sums those misses twice.
+    allowed = 1e-10 * 4 * np.abs(series).max()
+    assert_allclose(sol.x, x.value, rtol=0, atol=allowed * series.size**2 / 2)
 
 
 def test_least_absolute_deviations_with_no_f_at_all(agree):

@@ -77,9 +77,8 @@ def _in_float32(item):
 
 
 def pytest_collection_modifyitems(items):
-    # The longest files go first, so that parallel workers finish together.
-    longest = ["test_hard_inputs.py", "test_composite.py", "test_solve.py", "test_examples.py"]
-    items.sort(key=lambda item: (item.path.name not in longest, item.path, _in_float32(item)))
+    # A switch of dtype clears JAX's caches, so each file switches once.
+    items.sort(key=lambda item: (item.path, _in_float32(item)))
 
 
 def pytest_collection_finish():

@@ -1,17 +1,19 @@
 """Gradient Methods with Memory: minimise `f(x) + psi(x)` in JAX."""
 
 from gmm_jax import geometry, plot, prox
-from gmm_jax._analysis.covariance import covariance
-from gmm_jax._analysis.gap import optimality_gap
+from gmm_jax._api.covariance import covariance
+from gmm_jax._api.gap import optimality_gap
+from gmm_jax._api.solution import Solution
+from gmm_jax._api.solve import init, solve, step
 from gmm_jax._constraints.arguments import constraint, penalty
-from gmm_jax._frontends.formats import migrate
-from gmm_jax._frontends.minimize import minimize
-from gmm_jax._frontends.solution import History, Solution
-from gmm_jax._frontends.solve import init, solve, step
-from gmm_jax._frontends.stochastic import stochastic_gmm
-from gmm_jax._frontends.transformation import best_params, gmm
-from gmm_jax._model.states import State, Status
+from gmm_jax._core.states import Status
+from gmm_jax._drivers.history import History
+from gmm_jax._optax.stochastic import stochastic_gmm
+from gmm_jax._optax.transformation import best_params, gmm
 from gmm_jax._problem.method import Method, accelerated_method, paper_method
+from gmm_jax._scipy.minimize import minimize
+from gmm_jax._stored.migration import migrate
+from gmm_jax._stored.states import State
 
 __all__ = [
     "History",

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gmm_jax._frontends.solution import History, Solution
+from gmm_jax._api.solution import Solution
+from gmm_jax._drivers.history import History
 
 __all__ = ["convergence"]
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gmm_jax._problem import terms
+from gmm_jax import _terms
 from gmm_jax._problem.inputs import as_bound, as_parameter, check_requirements
 
 __all__ = [
@@ -38,14 +38,14 @@ __all__ = [
 ]
 
 
-def _checked(term: terms.Term) -> terms.Term:
+def _checked(term: _terms.Term) -> _terms.Term:
     check_requirements(f"prox.{term.name}", term.requirements())
     return term
 
 
-def _separable(name: str, l1: Any, l2: Any, lower: Any, upper: Any) -> terms.Term:
+def _separable(name: str, l1: Any, l2: Any, lower: Any, upper: Any) -> _terms.Term:
     bounds = as_bound(lower, -math.inf), as_bound(upper, math.inf)
-    return _checked(terms.Separable(as_parameter(l1), as_parameter(l2), *bounds, name))
+    return _checked(_terms.Separable(as_parameter(l1), as_parameter(l2), *bounds, name))
 
 
 def _required(function: str, name: str, value: Any) -> Any:
@@ -61,7 +61,7 @@ def _as_axis(axis: int | tuple[int, ...] | None) -> int | tuple[int, ...] | None
     return tuple(axis) if isinstance(axis, list) else axis
 
 
-def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
+def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> _terms.Term:
     """`sum(weight * |x|)`, on `lower <= x <= upper` if bounds are given.
 
     The weight and each bound is a number, an array that broadcasts against every leaf covered,
@@ -79,7 +79,7 @@ def l1(weight: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
     return _separable("l1", _required("l1", "weight", weight), None, lower, upper)
 
 
-def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> terms.Term:
+def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> _terms.Term:
     """`sum(l1 * |x| + l2 * x**2 / 2)`, on `lower <= x <= upper` if bounds are given.
 
     Returns:
@@ -94,7 +94,7 @@ def elastic_net(l1: Any, l2: Any, *, lower: Any = None, upper: Any = None) -> te
     return _separable("elastic_net", l1, l2, lower, upper)
 
 
-def box(lower: Any, upper: Any) -> terms.Term:
+def box(lower: Any, upper: Any) -> _terms.Term:
     """The constraint `lower <= x <= upper`. A bound, or an entry of one, may be `None`.
 
     Returns:
@@ -109,7 +109,7 @@ def box(lower: Any, upper: Any) -> terms.Term:
     return _separable("box", None, None, lower, upper)
 
 
-def nonnegative() -> terms.Term:
+def nonnegative() -> _terms.Term:
     """The constraint `x >= 0`.
 
     Returns:
@@ -124,7 +124,7 @@ def nonnegative() -> terms.Term:
     return _separable("nonnegative", None, None, 0.0, None)
 
 
-def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None) -> terms.Term:
+def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None) -> _terms.Term:
     """The constraint `x >= 0` and `sum(x, axis) == total`.
 
     With `axis=None` all entries of all the leaves covered form one simplex. With an axis, `total`
@@ -139,10 +139,10 @@ def simplex(total: ArrayLike = 1.0, *, axis: int | tuple[int, ...] | None = None
         >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
         [0.75 0.25]
     """
-    return _checked(terms.Simplex(_required("simplex", "total", total), _as_axis(axis)))
+    return _checked(_terms.Simplex(_required("simplex", "total", total), _as_axis(axis)))
 
 
-def l2_ball(radius: ArrayLike) -> terms.Term:
+def l2_ball(radius: ArrayLike) -> _terms.Term:
     """The constraint `sqrt(sum(x**2)) <= radius`, over all the leaves covered.
 
     Returns:
@@ -154,10 +154,10 @@ def l2_ball(radius: ArrayLike) -> terms.Term:
         >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
         [0.6 0.8]
     """
-    return _checked(terms.Ball(_required("l2_ball", "radius", radius)))
+    return _checked(_terms.Ball(_required("l2_ball", "radius", radius)))
 
 
-def l1_ball(radius: ArrayLike) -> terms.Term:
+def l1_ball(radius: ArrayLike) -> _terms.Term:
     """The constraint `sum(|x|) <= radius`, over all the leaves covered.
 
     Returns:
@@ -169,7 +169,7 @@ def l1_ball(radius: ArrayLike) -> terms.Term:
         >>> print(gmm_jax.solve(f, jnp.zeros(2), prox=prox).x.round(3))
         [0.5 1.5]
     """
-    return _checked(terms.L1Ball(_required("l1_ball", "radius", radius)))
+    return _checked(_terms.L1Ball(_required("l1_ball", "radius", radius)))
 
 
 def group_l1(
@@ -178,7 +178,7 @@ def group_l1(
     axis: int | tuple[int, ...] | None = -1,
     labels: ArrayLike | None = None,
     l1: ArrayLike = 0.0,
-) -> terms.Term:
+) -> _terms.Term:
     """`sum(weight * norm(group)) + l1 * sum(|x|)`: the group lasso, and with `l1` the sparse one.
 
     Args:
@@ -206,10 +206,10 @@ def group_l1(
             raise TypeError(f"prox.group_l1: `labels` must be integers, got {labels.dtype}.")
         if np.ndim(weight) > 1:
             raise ValueError("prox.group_l1: `weight` must be one number, or one for each label.")
-    return _checked(terms.GroupL1(weight, _as_axis(axis), l1=as_parameter(l1), labels=labels))
+    return _checked(_terms.GroupL1(weight, _as_axis(axis), l1=as_parameter(l1), labels=labels))
 
 
-def total_variation(weight: ArrayLike, *, axis: int = -1, l1: ArrayLike = 0.0) -> terms.Term:
+def total_variation(weight: ArrayLike, *, axis: int = -1, l1: ArrayLike = 0.0) -> _terms.Term:
     """`sum(weight * |diff(x, axis=axis)|) + l1 * sum(|x|)`. With `l1`, the fused lasso.
 
     `weight` is one number, or an array that broadcasts against the differences. Neighbours that it
@@ -227,12 +227,12 @@ def total_variation(weight: ArrayLike, *, axis: int = -1, l1: ArrayLike = 0.0) -
     if not isinstance(axis, numbers.Integral):
         raise TypeError(f"prox.total_variation: `axis` must be one integer, got {axis!r}.")
     weight = _required("total_variation", "weight", weight)
-    return _checked(terms.TotalVariation(weight, as_parameter(l1), int(axis)))
+    return _checked(_terms.TotalVariation(weight, as_parameter(l1), int(axis)))
 
 
 def linear_equality(
     A: ArrayLike, b: ArrayLike, *, lower: Any = None, upper: Any = None
-) -> terms.Term:
+) -> _terms.Term:
     """The constraint `A @ x == b` for a few dense, independent rows, on `lower <= x <= upper`.
 
     x is all the leaves covered, in the order of `ravel_pytree`. Each bound is a number, or has one
@@ -276,10 +276,10 @@ def linear_equality(
         flat(name, as_bound(absent if bound is None else bound, absent), matrix.shape[1])
         for name, bound, absent in sides
     ]
-    return _checked(terms.LinearEquality(matrix, flat("b", right, len(matrix)), *bounds))
+    return _checked(_terms.LinearEquality(matrix, flat("b", right, len(matrix)), *bounds))
 
 
-def nuclear_norm(weight: ArrayLike) -> terms.Term:
+def nuclear_norm(weight: ArrayLike) -> _terms.Term:
     """`weight` times the sum of the singular values of each real matrix covered.
 
     Returns:
@@ -292,10 +292,10 @@ def nuclear_norm(weight: ArrayLike) -> terms.Term:
         [[0.5 0.5]
          [0.5 0.5]]
     """
-    return _checked(terms.NuclearNorm(_required("nuclear_norm", "weight", weight)))
+    return _checked(_terms.NuclearNorm(_required("nuclear_norm", "weight", weight)))
 
 
-def psd() -> terms.Term:
+def psd() -> _terms.Term:
     """The constraint that each real matrix in the last two axes is symmetric positive semidefinite.
 
     Symmetry is exact. An eigenvalue may be negative by a few roundings of the largest.
@@ -310,12 +310,12 @@ def psd() -> terms.Term:
         [[1.5 1.5]
          [1.5 1.5]]
     """
-    return terms.Semidefinite()
+    return _terms.Semidefinite()
 
 
 def custom(
     prox: Callable[..., Any], value: Callable[..., Array], *, args: tuple[Any, ...] = ()
-) -> terms.Term:
+) -> _terms.Term:
     """Any convex psi, given by its proximal operator and its value.
 
     Args:
@@ -337,10 +337,10 @@ def custom(
     """
     if not callable(prox) or not callable(value):
         raise TypeError("prox.custom: `prox` and `value` must be functions.")
-    return terms.Custom(tuple(args), prox, value)
+    return _terms.Custom(tuple(args), prox, value)
 
 
-def from_projection(projection: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> terms.Term:
+def from_projection(projection: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> _terms.Term:
     """The constraint that x lies in a convex set, given its Euclidean `projection(v, *args)`.
 
     The functions of `optax.projections` fit.
@@ -356,4 +356,4 @@ def from_projection(projection: Callable[..., Any], *, args: tuple[Any, ...] = (
     """
     if not callable(projection):
         raise TypeError("prox.from_projection: `projection` must be a function.")
-    return terms.Custom(tuple(args), projection, None, "from_projection")
+    return _terms.Custom(tuple(args), projection, None, "from_projection")

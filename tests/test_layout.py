@@ -5,17 +5,20 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "gmm_jax"
 LAYERS = [
-    {"_numerics"},
+    {"_jax"},
+    {"_linalg"},
+    {"_terms"},
     {"_problem"},
     {"prox", "geometry"},
-    {"_model"},
-    {"_convergence"},
-    {"_default"},
-    {"_paper"},
+    {"_core"},
+    {"_stopping"},
+    {"_methods"},
     {"_derivatives"},
     {"_constraints"},
-    {"_frontends"},
-    {"_analysis", "plot"},
+    {"_stored"},
+    {"_drivers"},
+    {"_api"},
+    {"_optax", "_scipy", "plot"},
     {"__init__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -40,4 +43,4 @@ def test_each_folder_imports_only_those_below_it():
 
 def test_one_place_chooses_the_iteration():
     readers = {path.name for path in PACKAGE.rglob("*.py") if "PaperMethod" in path.read_text()}
-    assert readers == {"method.py", "schedule.py", "iteration.py"}
+    assert readers == {"method.py", "schedule.py", "paper.py"}

@@ -12,13 +12,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from gmm_jax._numerics import control, tree
+from gmm_jax._jax import control
+from gmm_jax._linalg import tree
 from gmm_jax._problem import composite, setup
 from gmm_jax._problem.inputs import Filtered, as_bound, as_parameter, check_requirements
 from gmm_jax._problem.layout import is_variable
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup
-from gmm_jax._problem.terms import Separable, Term, pytree, static
+from gmm_jax._terms import Separable, Term, pytree, static
 
 
 @pytree

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints.arguments import Constraints
-from gmm_jax._numerics import tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.layout import Layout
 

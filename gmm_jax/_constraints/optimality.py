@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
-from gmm_jax._default.trial import is_nonsmooth
-from gmm_jax._model.frank_wolfe import average
-from gmm_jax._model.quasi_newton import in_range
-from gmm_jax._model.states import Rounds, State, Status, Units, first_that_holds
-from gmm_jax._numerics import tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._core.frank_wolfe import average
+from gmm_jax._core.quasi_newton import in_range
+from gmm_jax._core.states import Iterate, Rounds, Status, Units, first_that_holds
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.problem import Problem
 
 # tau in float64 and in float32. A user's `tol` is for x, and this share of it goes to the rows.
@@ -61,14 +61,14 @@ def greatest_soft(problem: Problem) -> float:
     return problem.layout.eps**-0.25
 
 
-def _imbalance(problem: Problem, state: State, scales: Vector, force: Array) -> Array:
+def _imbalance(problem: Problem, state: Iterate, scales: Vector, force: Array) -> Array:
     """The largest entry of the Lagrangian's gradient that psi does not cancel, over a force."""
     h = problem.psi.restrict(tuple(scale / force * scale for scale in scales))
     y = problem.prox(state.x, tree.subtract(state.x, tree.multiply(h, state.gradient)), h)
     return tree.largest(tree.divide(tree.subtract(state.x, y), scales))
 
 
-def _cuts_are_level(problem: Problem, state: State, units: Units, slight: Array | float) -> Array:
+def _cuts_are_level(problem: Problem, state: Iterate, units: Units, slight: Array | float) -> Array:
     """At a nonsmooth point no gradient is small. A mix of cuts is, and passes nearly through F."""
     cuts = state.bundle
     mixed = state._replace(gradient=tree.combine(cuts.weights, cuts.gradients))
@@ -80,7 +80,7 @@ def _cuts_are_level(problem: Problem, state: State, units: Units, slight: Array 
 def report(
     problem: Problem,
     lagrangian: Lagrangian,
-    state: State,
+    state: Iterate,
     rounds: Rounds,
     units: Units,
     envelope: Envelope,

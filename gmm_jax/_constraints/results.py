@@ -10,10 +10,11 @@ from jax import Array
 from gmm_jax._constraints import rounds, saddle
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Lagrangian
+from gmm_jax._core.states import Iterate, Status
 from gmm_jax._derivatives.implicit import Found
-from gmm_jax._model.states import State, Status
-from gmm_jax._numerics import compiled, tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import compiled
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
@@ -21,7 +22,7 @@ from gmm_jax._problem.setup import Setup
 
 
 @compiled.jit
-def _at_x(inputs: Filtered, state: State) -> tuple[Array, Array, Vector, Array]:
+def _at_x(inputs: Filtered, state: Iterate) -> tuple[Array, Array, Vector, Array]:
     lagrangian = Lagrangian.of(inputs.tree)
     own = state.rounds
     assert own is not None
@@ -36,7 +37,7 @@ def _at_x(inputs: Filtered, state: State) -> tuple[Array, Array, Vector, Array]:
     )
 
 
-def at_the_end(inputs: Filtered, state: State) -> tuple[State, Vector, Array]:
+def at_the_end(inputs: Filtered, state: Iterate) -> tuple[Iterate, Vector, Array]:
     """The state with the user's own F, the multipliers in blocks, and the violation."""
     buffers: Any = {"bundle": None, "metric": None}
     light = state._replace(**buffers)
@@ -50,7 +51,7 @@ def by_item(inputs: Filtered, blocks: Vector) -> list[Any]:
     return Lagrangian.of(inputs.tree).layout.unpack(tree.each(jnp.conj, blocks))
 
 
-def _raise_if_not_finite(inputs: Filtered, labels: list[str], state: State) -> None:
+def _raise_if_not_finite(inputs: Filtered, labels: list[str], state: Iterate) -> None:
     """Under a trace, the status NONFINITE says this."""
     if setup.has_tracers(state) or jax.device_get(state.status) != Status.NONFINITE:
         return
@@ -68,11 +69,11 @@ def finish(
     objective: Objective,
     constraints: Constraints,
     labels: list[str],
-    state: State,
+    state: Iterate,
     aux: Any,
     *,
     traced: bool,
-) -> tuple[Found, State, dict[str, Any]]:
+) -> tuple[Found, Iterate, dict[str, Any]]:
     """The solution, its state, and its fields `multipliers` and `violation`."""
     inputs = Filtered(constraints)
     _raise_if_not_finite(inputs, labels, state)

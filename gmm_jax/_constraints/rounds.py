@@ -19,17 +19,19 @@ from jax import Array
 from gmm_jax._constraints import optimality, scaling
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
-from gmm_jax._model.states import (
+from gmm_jax._core.states import (
     Evaluation,
+    Iterate,
     Proposal,
     Rounds,
-    State,
     Status,
     Units,
     has_started,
+    new_units,
 )
-from gmm_jax._numerics import control, reduce, tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import control, reduce
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.problem import Problem
 
 # A round ends once a full step predicts this fraction of the energy, as in Rockafellar's test (B),
@@ -55,7 +57,9 @@ _STRAYED = 3.0
 _OUTGROWN = 8.0
 
 
-def begin(constraints: Constraints, problem: Problem, state: State, old: Rounds | None) -> State:
+def begin(
+    constraints: Constraints, problem: Problem, state: Iterate, old: Rounds | None
+) -> Iterate:
     """Add the first round to a new state. A warm start keeps the multipliers and the units."""
     lagrangian = Lagrangian.of(constraints)
     values = lagrangian.layout.pack(constraints.phi.x)
@@ -68,7 +72,7 @@ def begin(constraints: Constraints, problem: Problem, state: State, old: Rounds 
         multipliers=values,
         steps=tree.ones_like(values),
         stiffness=jnp.full_like(state.f, stiffness),
-        units=scaling.unknown(state.x, values),
+        units=new_units(state.x, values),
         at_x=Evaluation(state.f, state.gradient, tree.scale(jnp.nan, values)),
         is_first=~no,
         passed_at=jnp.zeros_like(state.f),
@@ -87,7 +91,7 @@ def begin(constraints: Constraints, problem: Problem, state: State, old: Rounds 
                 "of the same shapes."
             )
         # After a failure the multipliers are those of no solution, and may be huge.
-        usable = old.units.is_known & ~_is_stiffest(old.stiffness)
+        usable = ~_is_stiffest(old.stiffness)
         # Along a path of problems the stiffness would otherwise only ever grow.
         relaxed = jnp.maximum(old.stiffness / _STIFFENING, new.stiffness)
         warm = new._replace(
@@ -99,12 +103,12 @@ def begin(constraints: Constraints, problem: Problem, state: State, old: Rounds 
     return state._replace(status=status, rounds=control.vary(new, control.varying_axes(state.x)))
 
 
-def _of(state: State) -> Rounds:
+def _of(state: Iterate) -> Rounds:
     assert state.rounds is not None
     return state.rounds
 
 
-def reported(constraints: Constraints, state: State) -> State:
+def reported(constraints: Constraints, state: Iterate) -> Iterate:
     """The state with f and the penalties at x in the place of the augmented Lagrangian."""
     at_x = _of(state).at_x
     penalties = Lagrangian.of(constraints).penalties(at_x.values)
@@ -130,13 +134,13 @@ def _greatest_stiffness(stiffness: Array) -> float:
 
 def observe(
     constraints: Constraints,
-    inner: Callable[..., State],
+    inner: Callable[..., Iterate],
     problem: Problem,
-    state: State,
+    state: Iterate,
     proposal: Proposal,
     f: Array,
     gradient: Vector,
-) -> State:
+) -> Iterate:
     """Give the augmented Lagrangian to the iteration's own `observe`, and end the round if due."""
     lagrangian = Lagrangian.of(constraints)
     rounds = _of(state)
@@ -179,7 +183,7 @@ def observe(
     )
 
 
-def _current_units(problem: Problem, lagrangian: Lagrangian, state: State) -> Units:
+def _current_units(problem: Problem, lagrangian: Lagrangian, state: Iterate) -> Units:
     rounds = _of(state)
 
     def measure(units: Units) -> Units:
@@ -191,7 +195,7 @@ def _current_units(problem: Problem, lagrangian: Lagrangian, state: State) -> Un
     return units._replace(force=jnp.maximum(units.force, slope))
 
 
-def advance(constraints: Constraints, problem: Problem, state: State, fresh: State) -> State:
+def advance(constraints: Constraints, problem: Problem, state: Iterate, fresh: Iterate) -> Iterate:
     """End the run, or begin the next round from `fresh`, a restart at x."""
     lagrangian = Lagrangian.of(constraints)
     old = _of(state)

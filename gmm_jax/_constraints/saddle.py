@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Lagrangian
-from gmm_jax._default.trial import is_nonsmooth
+from gmm_jax._core.states import Iterate, Status
 from gmm_jax._derivatives import implicit
 from gmm_jax._derivatives.implicit import Context, Found, Functions
-from gmm_jax._model.states import State, Status
-from gmm_jax._numerics import control, program, tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import control, program
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup
 
@@ -80,7 +81,7 @@ def attach(
     given: Setup,
     objective: Objective,
     constraints: Constraints,
-    state: State,
+    state: Iterate,
     found: Found,
     multipliers: Vector,
     violation: Array,

@@ -13,15 +13,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from gmm_jax._constraints.lagrangian import Lagrangian
-from gmm_jax._default import scales as starting_scales
+from gmm_jax._core.quasi_newton import in_range
+from gmm_jax._core.states import Evaluation, Units
 from gmm_jax._derivatives import hessian
-from gmm_jax._model.quasi_newton import in_range
-from gmm_jax._model.states import Evaluation, Units
-from gmm_jax._numerics import tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._methods.default import scales as starting_scales
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.problem import Problem
-from gmm_jax._problem.terms import Separable, Term
+from gmm_jax._terms import Separable, Term
 
 # The units are stale once an entry has moved by this fraction of its scale.
 _FAR = 0.1
@@ -29,26 +29,6 @@ _FAR = 0.1
 _ROUNDINGS = 16.0
 # Rounding is counted at no less than this fraction of the scales, even if x ends at zero.
 _NEAR_ZERO = 1e-2
-
-
-def unknown(x: Vector, values: Vector) -> Units:
-    zeros = tuple(block.real for block in tree.zeros_like(x))
-    rows = tree.ones_like(values)
-    zero = jnp.zeros((), zeros[0].dtype)
-    return Units(
-        is_known=jnp.array(False),
-        point=x,
-        gradient=tree.zeros_like(x),
-        largest=zeros,
-        steepest=zeros,
-        from_start=zeros,
-        scales=tree.ones_like(x),
-        force=zero,
-        rows=rows,
-        spans=rows,
-        sizes=rows,
-        rounding=rows,
-    )
 
 
 def _extent(x: Vector, largest: Vector) -> Array:

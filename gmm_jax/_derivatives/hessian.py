@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._numerics import program, tree
-from gmm_jax._numerics.linalg import LinearMap
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import program
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.systems import LinearMap
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.oracle import Objective
 
 # What JAX and its libraries raise for a derivative that a function lacks.

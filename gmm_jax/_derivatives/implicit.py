@@ -18,12 +18,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gmm_jax._default.trial import is_nonsmooth
+from gmm_jax._core.states import Iterate, Status
 from gmm_jax._derivatives import hessian
-from gmm_jax._model.states import State, Status
-from gmm_jax._numerics import compiled, control, linalg, program, tree
-from gmm_jax._numerics.program import Program
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import compiled, control, program
+from gmm_jax._jax.program import Program
+from gmm_jax._linalg import systems, tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup, has_tracers
@@ -197,7 +198,7 @@ def _tangents(functions: Functions, found: Found, context: Context, changes: lis
         if is_saddle:  # JAX can only transpose the solve if every block depends on the tangents
             zero = 0 * tree.sum_all(right).real
             right = tuple(block + zero for block in right)
-        w = linalg.solve_or_nan(matrix, right, jacobian, is_definite=not is_saddle)
+        w = systems.solve_or_nan(matrix, right, jacobian, is_definite=not is_saddle)
         return tree.add(dy, tree.multiply(root, jacobian(w)))
 
     try:
@@ -294,7 +295,7 @@ def functions_of(given: Setup, objective: Objective, x: Vector, real: Vector) ->
     )
 
 
-def attach(given: Setup, objective: Objective, state: State, gradient: Vector, aux: Any) -> Found:
+def attach(given: Setup, objective: Objective, state: Iterate, gradient: Vector, aux: Any) -> Found:
     """Give x, F, the gradient and aux their derivatives in all that f and psi depend on."""
     x = state.x
     functions = functions_of(given, objective, x, state.check.probe_sizes)

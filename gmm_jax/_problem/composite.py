@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._numerics import tree
-from gmm_jax._numerics.tree import Vector
-from gmm_jax._problem import terms
+from gmm_jax import _terms
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.layout import Layout, is_variable
-from gmm_jax._problem.terms import Separable, Term
-from gmm_jax._problem.terms.base import HOW_TO_COMBINE
+from gmm_jax._terms import Separable, Term
+from gmm_jax._terms.base import HOW_TO_COMBINE
 
 # The parameters of a separable term, with the value of each that has no effect.
 _NEUTRAL = {"l1": 0.0, "l2": 0.0, "lower": -jnp.inf, "upper": jnp.inf}
@@ -165,7 +165,7 @@ def _bind_whole(term: Term, subtree: Any, layout: Layout, own: list[int]) -> Ter
     leaves = [layout.leaves[i] for i in own]
     if term.name in _REAL_ONLY and any(map(jnp.iscomplexobj, leaves)):
         raise ValueError("complex leaves are not supported")
-    if isinstance(term, terms.Custom):
+    if isinstance(term, _terms.Custom):
         variables = jax.tree.map(lambda leaf: leaf if is_variable(leaf) else None, subtree)
         term = dataclasses.replace(term, structure=jax.tree.structure(variables))
     else:

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gmm_jax._numerics import control, tree
-from gmm_jax._numerics.tree import Vector
-from gmm_jax._problem import terms
+from gmm_jax import _terms
+from gmm_jax._jax import control
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.composite import Composite, is_free
 from gmm_jax._problem.layout import Layout, is_variable
-from gmm_jax._problem.terms import Separable, Simplex, Term, pytree, static
+from gmm_jax._terms import Separable, Simplex, Term, pytree, static
 
 # An entry of x0 that is not positive starts at this fraction of the largest entry.
 _INTERIOR_START = 1e-3
@@ -216,8 +217,8 @@ class Positive(Geometry):
     def prox(self, psi: Composite, x: Vector, v: Vector, h: Vector) -> Vector:
         def prox_of(term: Term, floor: Vector, v: Vector, h: Vector) -> Vector:
             if isinstance(term, Simplex):
-                rest = tree.subtract(term.totals(v), terms.group_sum(floor, term.axis))
-                above = terms.onto_simplex(tree.subtract(v, floor), h, rest, term.axis)
+                rest = tree.subtract(term.totals(v), _terms.group_sum(floor, term.axis))
+                above = _terms.onto_simplex(tree.subtract(v, floor), h, rest, term.axis)
                 return tree.add(floor, above)
             y = term.prox(v, h)[0]
             return term.project((jnp.where(y < floor[0], floor[0], y),))
@@ -240,7 +241,7 @@ class Positive(Geometry):
         return tree.all_true(upper > 0 for upper in uppers if upper is not None)
 
 
-def _group_min(x: Vector, axis: terms.Axis) -> Vector:
+def _group_min(x: Vector, axis: _terms.Axis) -> Vector:
     if axis is None:
         return (jnp.min(jnp.stack([jnp.min(block) for block in x])),) * len(x)
     return tuple(jnp.min(block, axis, keepdims=True) for block in x)
@@ -290,8 +291,8 @@ class Burg(Positive):
 
         def improve(c: Vector, totals: Vector, shift: Vector) -> Vector:
             y = tree.each(lambda a, b: 1 / (a + b), c, shift)
-            sums = terms.group_sum(y, term.axis)
-            squares = terms.group_sum(tree.multiply(y, y), term.axis)
+            sums = _terms.group_sum(y, term.axis)
+            squares = _terms.group_sum(tree.multiply(y, y), term.axis)
             return tree.each(
                 lambda v, m, q, t: v + m / q * (m / t - 1), shift, sums, squares, totals
             )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gmm_jax._numerics.keys import Same
+from gmm_jax._jax.keys import Same
 
 
 def is_numeric(leaf: Any) -> bool:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmm_jax._numerics import control, reduce
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import control, reduce
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.inputs import is_numeric
 
 # Every block costs its own kernels, to compile and to launch. So a tree with more than this many

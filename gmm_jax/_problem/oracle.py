@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gmm_jax._numerics import control, program, tree
-from gmm_jax._numerics.program import Program
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._jax import control, program
+from gmm_jax._jax.program import Program
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.inputs import Filtered, as_arguments, from_table
 from gmm_jax._problem.layout import Layout
 

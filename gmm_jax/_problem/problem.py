@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._numerics import tree
-from gmm_jax._numerics.tree import Vector
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem import composite, geometries
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.geometries import Geometry
@@ -24,7 +24,7 @@ from gmm_jax._problem.method import (
     default_memory,
     default_prox_step,
 )
-from gmm_jax._problem.terms.base import FEASIBLE
+from gmm_jax._terms.base import FEASIBLE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._numerics import control, keys
-from gmm_jax._problem import composite, geometries, oracle, terms
+from gmm_jax import _terms
+from gmm_jax._jax import control, keys
+from gmm_jax._problem import composite, geometries, oracle
 from gmm_jax._problem import problem as problems
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered
@@ -60,7 +61,7 @@ class Setup(NamedTuple):
     def sized_for(self, cost: float, has_rounds: bool = False) -> "Setup":
         """With the defaults for an f of this cost. The cost itself would be a key of its own."""
         layout = composite.lay_out(self.prox, self.x)
-        used = jax.tree.leaves(self.prox, lambda node: isinstance(node, terms.Term))
+        used = jax.tree.leaves(self.prox, lambda node: isinstance(node, _terms.Term))
         has_prox = bool(used) or isinstance(self.geometry, geometries.Positive)
         memory = default_memory(
             layout.size,
@@ -79,7 +80,7 @@ class Setup(NamedTuple):
 
     def witnessed(self) -> "Setup":
         """The same, with a key that changes if a function in the prox or the geometry does."""
-        kinds = (terms.Custom, geometries.Custom, geometries.Operator)
+        kinds = (_terms.Custom, geometries.Custom, geometries.Operator)
         nodes = jax.tree.leaves((self.prox, self.geometry), lambda node: isinstance(node, kinds))
         if not any(isinstance(node, kinds) for node in nodes):
             return self

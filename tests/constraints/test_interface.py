@@ -171,7 +171,7 @@ def test_no_constraints_leave_the_program_as_it_is():
 
     assert text() == text(constraints=[], penalties=None)
     sol = solve(distance, np.zeros(2), args=(1.0,))
-    assert sol.multipliers == () and sol.violation == 0 and sol.state.rounds is None
+    assert sol.multipliers == () and sol.violation == 0 and sol.state.multipliers is None
 
 
 def test_a_matrix_with_no_rows():

@@ -34,8 +34,8 @@ def test_an_entry_that_the_metric_has_frozen(term):
         return 1 + jnp.sum(jnp.cosh(x - 2))
 
     state = gmm_jax.init(f, np.array([2.01, 1.0, 0.5]), prox=term)
-    diagonal = state.metric.diagonal[0].at[0].set(1e-60)
-    state = state._replace(metric=state.metric._replace(diagonal=(diagonal,)))
+    diagonal = state.metric["diagonal"][0].at[0].set(1e-60)
+    state = state._replace(metric=state.metric | {"diagonal": (diagonal,)})
     sol = gmm_jax.solve(f, state.x, prox=term, state=state)
     assert sol.success
     np.testing.assert_allclose(sol.x, 2, atol=1e-7)

@@ -10,6 +10,7 @@ import scipy.optimize
 
 import gmm_jax
 from benchmarks.problems import nonsmooth
+from gmm_jax._stored.conversion import to_iterate
 
 
 def quantile_optimum(features, targets, level=0.7):
@@ -81,7 +82,7 @@ def test_a_level_step_that_ends_on_a_kink_is_not_noise():
             lambda x: jax.debug.callback(points.append, x) or f(x), np.float32(1), max_evals=2
         )
         assert f(points[1]) == f(points[0]) and jax.grad(f)(points[1]) > 1e-4
-    assert sol.state.noise <= np.finfo("float32").eps
+    assert to_iterate(sol.state).noise <= np.finfo("float32").eps
 
 
 def test_kinks_so_dense_that_they_look_smooth(dtype):

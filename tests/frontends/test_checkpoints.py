@@ -19,8 +19,9 @@ import pytest
 from flax import nnx, serialization
 
 import gmm_jax
-from gmm_jax._model.quasi_newton import apply_inverse
-from gmm_jax._model.states import FORMAT_VERSION
+from gmm_jax._core.quasi_newton import apply_inverse
+from gmm_jax._core.states import FORMAT_VERSION
+from gmm_jax._stored.conversion import WORK, as_fields, to_iterate
 
 FOLDER = Path(__file__).parent.parent / "states"
 START = {"w": np.zeros(4), "b": np.zeros(())}
@@ -107,43 +108,56 @@ def solver_state(run):
     return getattr(run["state"], "solver", run["state"])
 
 
-@pytest.mark.parametrize("how", ["msgpack", "pickle", "orbax"])
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", RUNS)
-def test_a_released_state_opens_whole(name, version, how, tmp_path):
-    advance, minimiser = RUNS[name]
+@pytest.mark.parametrize(
+    "name, version",
+    [*((name, v) for name in RUNS for v in (1, 2)), *((name, 3) for name in RUNS_OF_FORMAT_3)],
+)
+def test_a_released_state_opens_whole(name, version, tmp_path):
+    advance, minimiser = RUNS_OF_FORMAT_3[name]
     old = stored_by("pickle", name, tmp_path, version)
     like = advance(None, 1)
-    restored = gmm_jax.migrate(stored_by(how, name, tmp_path, version), like)
+    restored, *others = (
+        gmm_jax.migrate(stored_by(how, name, tmp_path, version), like)
+        for how in ("pickle", "msgpack", "orbax")
+    )
+    chex.assert_trees_all_close(restored, *others, rtol=1e-9, atol=1e-12)
     chex.assert_trees_all_equal_dtypes(restored, like)
-    chex.assert_trees_all_close(restored["params"], old["params"], rtol=1e-12)
-    if name != "stochastic_gmm":
-        kept = [
-            (state.x, state.value, state.status, state.num_steps, state.num_evals)
-            for state in map(solver_state, (restored, old))
-        ]
-        chex.assert_trees_all_close(*kept, rtol=1e-12)
-    if version == 1:
+    chex.assert_trees_all_equal(restored["params"], old["params"])
+    if name == "stochastic_gmm" and version == 1:
         chex.assert_trees_all_equal_shapes(restored, like)
     elif name == "stochastic_gmm":
         chex.assert_trees_all_equal(restored, old)
     else:
-        chex.assert_trees_all_equal(solver_state(restored).bundle, solver_state(old).bundle)
+        assert_keeps_all(solver_state(restored), solver_state(old), version)
     np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
 
 
-@pytest.mark.parametrize("how", ["msgpack", "pickle"])
-@pytest.mark.parametrize("name", RUNS_OF_FORMAT_3)
-def test_a_state_of_format_3_opens_unchanged(name, how):
+def assert_keeps_all(new, old, version):
+    for field in ("x", "f", "psi", "gradient", "status", "residual", "num_steps", "num_evals"):
+        chex.assert_trees_all_equal(getattr(new, field), getattr(old, field))
+    for field in ("gradients", "errors", "weights", "centre", "newest"):
+        chex.assert_trees_all_equal(new.cuts[field], getattr(old.bundle, field))
+    if version == 3:
+        chex.assert_trees_all_equal(new.metric, as_fields(old.metric))
+    if version == 3 and old.rounds is not None:
+        chex.assert_trees_all_equal(new.multipliers["rows"], old.rounds.multipliers)
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS_OF_FORMAT_3 if "solve" in name])
+def test_working_fields_of_another_release_are_built_anew(name):
     advance, minimiser = RUNS_OF_FORMAT_3[name]
-    restored = gmm_jax.migrate(stored_by(how, name, None, 3), advance(None, 1))
-    chex.assert_trees_all_equal(restored, stored_by("pickle", name, None, 3))
-    np.testing.assert_allclose(advance(restored, 500)["params"]["w"], minimiser, atol=1e-3)
+    saved = advance(None, 5)
+    other = saved | {"state": saved["state"]._replace(work={"v0": {"t": np.ones(())}})}
+    restored = gmm_jax.migrate(other, advance(None, 1))
+    assert list(restored["state"].work) == [WORK]
+    for field in ("x", "f", "num_evals", "metric", "multipliers"):
+        chex.assert_trees_all_equal(*(getattr(run["state"], field) for run in (restored, saved)))
+    np.testing.assert_allclose(advance(other, 500)["params"]["w"], minimiser, atol=1e-3)
 
 
 def test_format_1_keeps_its_operator():
     old = stored_by("pickle", "solve", None)["state"]
-    new = gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"])
+    new = to_iterate(gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"]))
     # The secant equation of the newest pair.
     s, y = (tuple(block[old.metric.newest] for block in rows) for rows in old.metric[:2])
     chex.assert_trees_all_close(apply_inverse(None, new.metric, y), s, rtol=1e-9)
@@ -151,7 +165,7 @@ def test_format_1_keeps_its_operator():
 
 def test_format_2_keeps_its_operator():
     old = stored_by("pickle", "solve", None, 2)["state"]
-    new = gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"])
+    new = to_iterate(gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"]))
     T, Y = (np.column_stack(rows) for rows in old.metric.pairs[:2])
     V = np.eye(5) - T.T @ Y
     H = V * old.metric.level * np.hstack(old.metric.diagonal) @ V.T + T.T * old.metric.pairs[2] @ T
@@ -163,7 +177,7 @@ def test_a_released_metric_moves_into_the_roots_of_a_positive_x():
     old = stored_by("pickle", "solve", None, 2)["state"]
     positive = solver(geometry=gmm_jax.geometry.entropy())
     in_x, in_roots = (
-        gmm_jax.migrate(old, advance(None, 1)["state"]).metric
+        to_iterate(gmm_jax.migrate(old, advance(None, 1)["state"])).metric
         for advance in (RUNS["solve"][0], positive)
     )
     rates = [2 * np.sqrt(leaf) for leaf in jax.tree.leaves(old.x)]
@@ -173,20 +187,34 @@ def test_a_released_metric_moves_into_the_roots_of_a_positive_x():
     np.testing.assert_allclose(positive({"state": old}, 200)["params"]["w"], SMOOTH, rtol=1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("name", [name for name in RUNS if name != "stochastic_gmm"])
 def test_a_released_pickle_needs_no_migration(name, version):
     advance, minimiser = RUNS[name]
     found = advance(stored_by("pickle", name, None, version), 500)["params"]["w"]
     np.testing.assert_allclose(found, minimiser, atol=1e-3)
 
 
-def test_the_gap_of_a_released_solution():
-    old = stored_by("pickle", "solve_l1", None, 2)["state"]
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_gap_of_a_released_solution(version):
+    old = stored_by("pickle", "solve_l1", None, version)["state"]
     sol = gmm_jax.solve(f, START, prox=PROX)
-    released = dataclasses.replace(sol, x=old.x, value=old.value, state=old)
-    gap = gmm_jax.optimality_gap(released, prox=PROX, lower_bound=0.0)
-    assert old.value - sol.value <= gap <= old.value + 1e-12
+    released = dataclasses.replace(sol, x=old.x, value=old.f + old.psi, state=old)
+    with pytest.raises(ValueError, match="migrate"):
+        gmm_jax.optimality_gap(released, prox=PROX)
+    gap = gmm_jax.optimality_gap(gmm_jax.migrate(released, sol), prox=PROX, lower_bound=0.0)
+    assert released.value - sol.value <= gap <= released.value + 1e-12
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, FORMAT_VERSION])
+def test_a_like_of_the_wrong_size_is_refused(version):
+    is_current = version == FORMAT_VERSION
+    stored = (
+        RUNS["solve"][0](None, 5) if is_current else stored_by("pickle", "solve", None, version)
+    )
+    like = gmm_jax.init(lambda x: jnp.sum(x["w"] ** 2), START | {"w": np.zeros(3)})
+    with pytest.raises(ValueError, match="does not fit `like`"):
+        gmm_jax.migrate(stored["state"], like)
 
 
 def test_states_inside_a_larger_tree():

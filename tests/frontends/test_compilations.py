@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmm_jax
-from gmm_jax._numerics import compiled, keys
+from gmm_jax._jax import compiled, keys
 from tests.frontends.common import CENTRE, distance, least_squares
 
 

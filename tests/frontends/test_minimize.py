@@ -144,7 +144,7 @@ def test_it_takes_the_calls_that_solve_takes(name):
         args = tuple(jnp.asarray(a * (1 + 1e-15 * bits)) for a in problem.args)
         sol = gmm_jax.solve(problem.f, problem.x0, args=args, prox=problem.prox)
         calls.append([int(sol.num_evals)])
-        for options in ({"maxcor": sol.state.metric.pairs.weights.size}, {}):
+        for options in ({"maxcor": sol.state.metric["pairs"]["weights"].size}, {}):
             given = {"args": args, "jac": True, "bounds": bounds, "options": options}
             result = through_scipy(oracle, problem.x0, **given)
             assert result.success

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gmm_jax
-from gmm_jax._default import dual, trial
-from gmm_jax._model import bundle, quasi_newton, steps
-from gmm_jax._model.quasi_newton import CompactPairs, ExplicitPairs
+from gmm_jax._core import bundle, quasi_newton, steps
+from gmm_jax._core.quasi_newton import CompactPairs, ExplicitPairs
+from gmm_jax._methods.default import dual, trial
 from gmm_jax._problem import problem as problems
 
 pytestmark = pytest.mark.usefixtures("default_modes")

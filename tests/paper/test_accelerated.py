@@ -9,6 +9,7 @@ import scipy.optimize
 import gmm_jax
 from benchmarks.problems.standard import log_sum_exp
 from gmm_jax import Status, accelerated_method, geometry, prox
+from gmm_jax._stored.conversion import to_iterate
 
 SIZE = 20
 
@@ -59,8 +60,8 @@ def test_the_invariant_and_the_rate_hold_at_every_step(name, memory):
         last_anchor = np.zeros(SIZE)
         for k in range(60):
             state = jax.tree.map(lambda leaf, k=k: leaf[k], states)
-            weight = state.acceleration.weight
-            (anchor,) = state.acceleration.anchor
+            weight = to_iterate(state).acceleration.weight
+            (anchor,) = to_iterate(state).acceleration.anchor
             gap = state.value - psi(centre)
             since_restart = since_restart + 1 if np.array_equal(anchor, last_anchor) else 0
             last_anchor = anchor
@@ -69,10 +70,10 @@ def test_the_invariant_and_the_rate_hold_at_every_step(name, memory):
             if weight == 0:
                 continue
 
-            slope = state.bundle.gradients[0][0]
+            slope = state.cuts["gradients"][0][0]
 
             def mix(u, state=state, slope=slope):
-                return state.f - state.bundle.errors[0] + slope @ (u - state.x)
+                return state.f - state.cuts["errors"][0] + slope @ (u - state.x)
 
             v = shrink(anchor - weight * slope, weight)
             bound = mix(v) + psi(v) + np.sum((v - anchor) ** 2) / (2 * weight)

@@ -12,7 +12,7 @@ from scipy.special import rel_entr
 import gmm_jax
 from benchmarks.problems.standard import log_sum_exp
 from gmm_jax import geometry, prox
-from gmm_jax._model import frank_wolfe
+from gmm_jax._core import frank_wolfe
 from tests.paper import reference
 
 

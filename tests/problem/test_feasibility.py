@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import gmm_jax
 from gmm_jax import Status, geometry, prox
-from gmm_jax._numerics import polyhedron
-from gmm_jax._problem.terms import Simplex
+from gmm_jax._terms import Simplex, polyhedron
 
 SIZE = 12
 

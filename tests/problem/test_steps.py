@@ -8,7 +8,7 @@ import pytest
 from scipy.special import rel_entr
 
 from gmm_jax import geometry, prox
-from gmm_jax._numerics.control import own_rules
+from gmm_jax._jax.control import own_rules
 from gmm_jax._problem.problem import build
 
 SHAPE = (4, 3)

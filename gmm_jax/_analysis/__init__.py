@@ -1,1 +1,0 @@
-"""After a fit: standard errors, and a proven bound on the error in F."""

@@ -1,0 +1,405 @@
+"""The state of the iteration, and those of its parts. `_stored/` turns it into a user's `State`."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._core.bundle import Bundle
+from gmm_jax._core.quasi_newton import Metric
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._problem.problem import Problem
+
+FORMAT_VERSION = 4
+
+
+class Status(enum.IntEnum):
+    """Why the iteration stopped.
+
+    The successes are `CONVERGED` and `TARGET_REACHED`. The failures are `PRECISION_LIMIT`,
+    `MAX_EVALS`, `NONFINITE`, `UNBOUNDED`, `STALLED`, `INVALID_INPUT`, `STOPPED`, `DIVERGED` and
+    `INFEASIBLE`. Only a `State` can be `RUNNING`. `sol.message` says what the status of a run
+    means, and what to try.
+    """
+
+    RUNNING = 0
+    CONVERGED = 1
+    TARGET_REACHED = 2
+    PRECISION_LIMIT = 3
+    MAX_EVALS = 4
+    NONFINITE = 5
+    UNBOUNDED = 6
+    STALLED = 7
+    INVALID_INPUT = 8
+    STOPPED = 9
+    DIVERGED = 10
+    INFEASIBLE = 11
+
+
+class Task(enum.IntEnum):
+    """What must be done next. The scheduler does those that are due, in this order."""
+
+    TRIALS = 0  # call f
+    SCALE = 1  # choose the first metric, now that the first gradient is known
+    CHECK = 2  # go on with the convergence check
+    DUAL = 3  # store the last cut, and solve the dual
+
+
+class Stage(enum.IntEnum):
+    """What the probe of the convergence check is for."""
+
+    NONE = 0  # the search is running
+    BEGIN = 1  # the search has run out of steps, and no probe has been set yet
+    BEGIN_RAY = 2  # likewise, but x has drifted
+    RAY = 3  # to see whether F rises again further out
+    SADDLE = 4  # to look for negative curvature in the entries that have not moved
+    SMOOTH = 5  # to measure how the gradient changes around x
+    NONSMOOTH = 6  # to collect cuts from all sides of x
+
+
+class Proposal(NamedTuple):
+    """The point y at which f is wanted, and the model that gave it."""
+
+    point: Vector
+    aggregate: Vector  # a = G lambda; for a plain step, the gradient at x
+    error: Array  # the linearisation error of that aggregate cut
+    gain: Array | None  # as in `steps.Step`; infinite if unknown
+    step_size: Array  # the t = 1 / L that gave it
+    dual_steps: Array  # the Frank-Wolfe steps that it took
+    pending: Array  # whether the next trial must take this point, rather than choose its own
+    from_dual: Array
+    is_probe: Array
+
+
+class Outcome(NamedTuple):
+    """What a trial saw, for its step s from x to y."""
+
+    serious: Array  # whether x moved to y
+    finite: Array  # whether f and its gradient are finite at y
+    gradient_change: Vector  # grad f(y) - grad f(x)
+    change: Array  # f(y) - f(x), from the gradients where noise hides it in the values
+    decrease: Array  # F(x) - F(y), likewise
+    predicted: Array  # the decrease of F by the aggregate cut
+    curvature: Array  # <grad f(y) - grad f(x), s>
+    error: Array  # the new cut's linearisation error at x; half the curvature on a parabola
+    step_size: Array  # the t that gave s
+    length: Array  # of s, relative to the sizes that the tolerance refers to
+    scaled_length: Array  # of s, in the scales of the variables
+
+
+class Overshoot(NamedTuple):
+    """x and its gradient, less those at the minimum along the last step. Zero if unknown."""
+
+    point: Vector
+    gradient: Vector
+
+
+class Progress(NamedTuple):
+    """What is remembered from one batch of trials to the next, to notice when the search ends."""
+
+    last_value: Array  # F after the last batch
+    marked_value: Array  # F when it last fell visibly
+    marked_length: Array  # the length of the steps when it last halved
+    fell_at: Array  # the calls of f until the former
+    shortened_at: Array  # and until the latter
+    slow_steps: Array  # serious steps since then
+    short_steps: Array  # in a row
+    stretched: Array  # whether the last step was lengthened on purpose
+    travel: Array  # how far x had come when F levelled off
+
+
+class Check(NamedTuple):
+    """The working fields of the convergence check."""
+
+    stage: Array
+    probe_sizes: Vector  # how far a probe moves each entry
+    gradient_changes: Vector  # the largest that the probes have caused in each entry
+    closest: Array  # the least estimated distance to the minimiser so far
+    idle_probes: Array  # since that last halved
+    bracketing_probes: Array  # in a row that went past the minimiser
+    failures: Array  # checks that failed since F last fell
+
+
+class Supervisor(NamedTuple):
+    """What the dual remembers beside the bundle."""
+
+    stored_at: Array  # the calls of f that the bundle has taken in
+    searched_at: Array  # the calls of f when the dual last proposed a step of the search
+    slopes: Array  # G s, for the step that it last proposed; minus infinity if it proposed none
+    spread: Array  # how far the cuts of that step disagree on f, over the sizes of the entries
+    concavity: Array  # the most that a cut has lain above f, over its squared distance
+
+
+class Acceleration(NamedTuple):
+    """What the accelerated method keeps beside x and the cuts."""
+
+    weight: Array  # A
+    anchor: Vector  # the point of the last restart
+    minimiser: Vector  # v
+    is_ahead: Array  # whether f is known at y, so that z comes next
+    ahead: Vector  # y
+    gradient: Vector  # of f there
+    error: Array  # the linearisation error of that cut at x
+    marked_weight: Array  # A when it had last doubled
+    marked_point: Vector  # x then
+    threshold: Array  # the least A for a restart
+    fall: Array  # of F since the last restart
+    last_fall: Array  # and between the last two
+
+
+class Evaluation(NamedTuple):
+    """The parts of an augmented Lagrangian at one point."""
+
+    f: Array
+    gradient: Vector  # of f
+    values: Vector  # c
+
+
+class Units(NamedTuple):
+    """Of the variables, of f and of each row of c, as they were last measured."""
+
+    is_known: Array
+    point: Vector  # where
+    gradient: Vector  # of f there
+    largest: Vector  # the largest size that each entry has had at such a point
+    steepest: Vector  # and that of its gradient
+    from_start: Vector  # its scale by x0, or zero
+    scales: Vector  # S
+    force: Array
+    rows: Vector  # r
+    spans: Vector  # r, or the violation if that is more
+    sizes: Vector  # what the tolerance on each row refers to
+    rounding: Vector  # the error in each row that the dtype explains
+
+
+class Rounds(NamedTuple):
+    """The state of the method of multipliers. A round minimises one augmented Lagrangian."""
+
+    multipliers: Vector
+    steps: Vector  # h = 1 / rho
+    stiffness: Array  # rho, in the units
+    units: Units
+    at_x: Evaluation
+    is_first: Array  # the first round only calls f, for the units
+    has_ended: Array  # whether `status` is that of the whole run
+    began_at: Array  # the calls of f until this round
+    residual: Array  # the norm of `(c - z) / r` after the last round
+    limit: Array  # the entry of that at which x has strayed
+    passed_at: Array  # once x is feasible, the residual over the tolerance that needs no new round
+    slow_rounds: Array  # in a row, that hardly lowered the residual
+    softenings: Array  # of the penalty, for the sake of the convergence check
+
+
+class Iterate(NamedTuple):
+    """The whole state of the iteration."""
+
+    x: Any  # a Vector while the iteration runs
+    status: Array
+    residual: Array
+    num_steps: Array
+    num_evals: Array
+    num_dual_steps: Array
+
+    # The trial's fields.
+    f: Array  # infinite until the first call
+    psi: Array | None
+    gradient: Vector
+    origin: Vector  # the start
+    first_value: Array  # F there
+    lowest_value: Array  # the lowest F at any x so far
+    rounding: Array  # the error in F at x that the dtype explains
+    noise: Array  # the further error that has been observed
+    overshoot: Overshoot | None
+    roughness: Array  # a running share of the steps along which f was no parabola
+    step_size: Array  # the t = 1 / L for the next step
+    metric: Metric | None
+    proposal: Proposal
+    outcome: Outcome  # of the last trial
+    batch_end: Array  # the value of `num_evals` at which the supervisor is next due
+
+    # No trial of the default method reads these.
+    task: Array
+    bundle: Bundle
+    supervisor: Supervisor
+    progress: Progress
+    check: Check
+    checksum: Array  # of the numbers in psi and in the geometry, to notice a change
+    version: Array
+    acceleration: Acceleration | None = None  # only in the accelerated method
+    rounds: Rounds | None = None  # only under constraints and penalties
+
+    @property
+    def value(self) -> Array:
+        return self.f if self.psi is None else self.f + self.psi
+
+
+def has_started(state: Iterate) -> Array:
+    """Whether f has been called at the start."""
+    return state.first_value != jnp.inf
+
+
+def first_that_holds(*cases: tuple[Array, Array | int], otherwise: Array | int = 0) -> Array:
+    """The code of the first case whose condition is true."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(code, jnp.int32), result)
+    return result
+
+
+def new_supervisor(calls: Array, bundle: Bundle) -> Supervisor:
+    """For a bundle that is up to date after so many calls of f."""
+    zero = jnp.zeros((), bundle.errors.dtype)
+    return Supervisor(
+        stored_at=calls,
+        searched_at=calls - 2,
+        slopes=jnp.full_like(bundle.errors, -jnp.inf),
+        spread=zero,
+        concavity=zero,
+    )
+
+
+def new_progress(calls: Array, value: Array) -> Progress:
+    zero = jnp.zeros_like(value)
+    return Progress(
+        last_value=value,
+        marked_value=value,
+        marked_length=zero + jnp.inf,
+        fell_at=calls,
+        shortened_at=calls,
+        slow_steps=jnp.int32(0),
+        short_steps=jnp.int32(0),
+        stretched=jnp.array(False),
+        travel=zero,
+    )
+
+
+def new_check(x: Vector) -> Check:
+    zeros = tuple(block.real for block in tree.zeros_like(x))
+    count = jnp.int32(0)
+    return Check(
+        stage=jnp.int32(Stage.NONE),
+        probe_sizes=zeros,
+        gradient_changes=zeros,
+        closest=jnp.full((), jnp.inf, zeros[0].dtype),
+        idle_probes=count,
+        bracketing_probes=count,
+        failures=count,
+    )
+
+
+def new_acceleration(x: Vector) -> Acceleration:
+    zero = jnp.zeros((), x[0].real.dtype)
+    return Acceleration(
+        weight=zero,
+        anchor=x,
+        minimiser=x,
+        is_ahead=jnp.array(False),
+        ahead=x,
+        gradient=tree.zeros_like(x),
+        error=zero,
+        marked_weight=zero,
+        marked_point=x,
+        threshold=zero,
+        fall=zero,
+        last_fall=zero + jnp.inf,
+    )
+
+
+def new_units(x: Vector, values: Vector) -> Units:
+    zeros = tuple(block.real for block in tree.zeros_like(x))
+    rows = tree.ones_like(values)
+    return Units(
+        is_known=jnp.array(False),
+        point=x,
+        gradient=tree.zeros_like(x),
+        largest=zeros,
+        steepest=zeros,
+        from_start=zeros,
+        scales=tree.ones_like(x),
+        force=jnp.zeros((), zeros[0].dtype),
+        rows=rows,
+        spans=rows,
+        sizes=rows,
+        rounding=rows,
+    )
+
+
+def blank(problem: Problem, x: Vector, bundle: Bundle, metric: Metric | None, t: float) -> Iterate:
+    """A state whose first trial is x, a point of the domain."""
+    psi = None if problem.psi.is_zero else problem.psi.value(x)
+    state = unstarted(x, psi, bundle, metric, problem.checksum(), problem.corrects_overshoot)
+    valid = problem.is_valid() & problem.is_feasible(x)
+    return state._replace(
+        status=first_that_holds((~valid, Status.INVALID_INPUT)),
+        step_size=t * state.step_size,
+        proposal=state.proposal._replace(step_size=t * state.step_size),
+    )
+
+
+def unstarted(
+    x: Vector,
+    psi: Array | None,
+    bundle: Bundle,
+    metric: Metric | None,
+    checksum: Array,
+    has_overshoot: bool,
+) -> Iterate:
+    zero = jnp.zeros((), x[0].real.dtype)
+    infinity = zero + jnp.inf
+    count = jnp.int32(0)
+    no = jnp.array(False)
+    zeros = tree.zeros_like(x)
+    return Iterate(
+        x=x,
+        status=jnp.int32(Status.RUNNING),
+        residual=infinity,
+        num_steps=count,
+        num_evals=count,
+        num_dual_steps=count,
+        f=infinity,
+        psi=psi,
+        gradient=zeros,
+        origin=x,
+        first_value=infinity,
+        lowest_value=infinity,
+        rounding=zero,
+        noise=zero,
+        overshoot=Overshoot(zeros, zeros) if has_overshoot else None,
+        roughness=zero,
+        step_size=zero + 1,
+        metric=metric,
+        proposal=Proposal(
+            point=x,
+            aggregate=zeros,
+            error=zero,
+            gain=None if psi is None else zero,
+            step_size=zero + 1,
+            dual_steps=count,
+            pending=~no,
+            from_dual=no,
+            is_probe=no,
+        ),
+        outcome=Outcome(
+            serious=no,
+            finite=no,
+            gradient_change=zeros,
+            change=zero,
+            decrease=zero,
+            predicted=zero,
+            curvature=zero,
+            error=zero,
+            step_size=zero,
+            length=zero,
+            scaled_length=zero,
+        ),
+        batch_end=count + 1,
+        task=jnp.int32(Task.TRIALS),
+        bundle=bundle,
+        supervisor=new_supervisor(count, bundle),
+        progress=new_progress(count, infinity),
+        check=new_check(x),
+        checksum=checksum,
+        version=jnp.int32(FORMAT_VERSION),
+    )

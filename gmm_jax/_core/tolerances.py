@@ -1,0 +1,69 @@
+"""What counts as a short step and as a probe: a size for each entry, and fractions of it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._core.states import Iterate
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._problem.problem import Problem
+
+# With `tol=None`, a step is short below this relative length in float64, and this in float32.
+_SHORT_IN_FLOAT64 = 1e-9
+_SHORT_IN_FLOAT32 = 1e-6
+# An entry that ends at zero has this fraction of the way that it has come as its size.
+_NEAR_ZERO = 1e-2
+
+
+def spacing(problem: Problem) -> float:
+    """Two roundings of an entry of x, relative to it. No shorter distance means anything."""
+    return 2 * problem.layout.eps
+
+
+def short_step(problem: Problem) -> Array | float:
+    """The relative length at which a step counts as short."""
+    floor = 2 * float(jnp.finfo(problem.layout.dtype).eps)
+    if problem.tol is not None:
+        return jnp.maximum(problem.tol, floor)
+    if problem.in_user_loop:
+        return floor
+    return _SHORT_IN_FLOAT64 if problem.layout.eps < _SHORT_IN_FLOAT64 else _SHORT_IN_FLOAT32
+
+
+def short_nonsmooth_step(problem: Problem) -> Array | float:
+    """At a nonsmooth point F is linear in the distance, so even float32 can place x closely."""
+    short = short_step(problem)
+    return short if problem.tol is not None else jnp.minimum(short, _SHORT_IN_FLOAT64)
+
+
+def probe(problem: Problem) -> Array | float:
+    """The relative length of a probe: far above rounding, and still local."""
+    shortest = problem.layout.eps**0.25
+    return shortest if problem.tol is None else jnp.clip(10 * problem.tol, shortest, 0.5)
+
+
+def sizes(problem: Problem, state: Iterate) -> Vector:
+    """`|x|`, but no more than the way that the entry has come, which no origin affects.
+
+    A user's `tol` is relative to x itself, and a positive geometry has an origin of its own.
+    """
+
+    def size(x: Array, origin: Array) -> Array:
+        moved = jnp.abs(x - origin)
+        own = jnp.maximum(jnp.abs(x), _NEAR_ZERO * moved)
+        return jnp.minimum(own, moved) if problem.tol is None and not problem.is_positive else own
+
+    return tree.each(size, state.x, state.origin)
+
+
+def sizes_for_steps(problem: Problem, state: Iterate) -> Vector:
+    """The sizes, raised to where rounding lets a step be short."""
+    floor = jnp.minimum(spacing(problem) / short_step(problem), 1)
+    return tree.each(
+        lambda size, x: jnp.maximum(size, floor * jnp.abs(x)), sizes(problem, state), state.x
+    )
+
+
+def noise(state: Iterate) -> Array:
+    """The smallest difference in F that means anything."""
+    return state.rounding + state.noise

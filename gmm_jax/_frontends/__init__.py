@@ -1,1 +1,0 @@
-"""What users call: the drivers of the iteration, derivatives of its result, stored states."""

@@ -1,0 +1,1 @@
+"""All that rests on JAX's insides: jaxprs and their keys, loops on meshes, and XLA's fusion."""

@@ -1,0 +1,1 @@
+"""Arithmetic on vectors in blocks, and linear systems."""

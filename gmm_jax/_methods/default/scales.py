@@ -1,0 +1,67 @@
+"""A scale for each variable, from x0 and the first gradient. It sets the first metric."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._problem.layout import Layout
+
+# Draws from one distribution have logarithms with a variance near 1.2. Above this one, the entries
+# of a leaf may have units of their own.
+_ONE_SCALE = 2.25
+# Fewer entries than this are taken to be chosen by hand. Among more, an entry that lies this many
+# deviations from the rest is no accident.
+_MANY = 10
+# Where all of x0 is zero, nothing gives a scale.
+_WITHOUT_CLUE = 2.0
+
+
+def _logs(v: Vector) -> Vector:
+    return tuple(jnp.log(jnp.where(block != 0, jnp.abs(block), 1)) for block in v)
+
+
+def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
+    """`|x|`, but an entry that is zero, or small by chance, takes the typical size of its leaf.
+
+    Entries that look drawn from one distribution share a scale. If they spread wider, the gradient
+    tells why: where small units make an entry small, they make its slope large. So a leaf has units
+    of its own only if `log |g|` falls with `log |x|`, at half that rate or more.
+    """
+    logs = _logs(x)
+    nonzero = tuple((block != 0).astype(layout.dtype) for block in x)
+    sloped = tree.each(lambda known, g: jnp.where(g != 0, known, 0), nonzero, gradient)
+    mixed = tree.multiply(sloped, tree.add(logs, tree.scale(2, _logs(gradient))))
+    by_leaf = layout.leaf_sums(
+        count=nonzero,
+        sizes=tree.absolute(x),
+        logs=logs,
+        squares=tree.multiply(logs, logs),
+        sloped=sloped,
+        sloped_logs=tree.multiply(sloped, logs),
+        mixed=mixed,
+        products=tree.multiply(logs, mixed),
+    )
+    if len(layout.variables) == 1:
+        overall = by_leaf[0]
+    else:
+        overall = tree.measure({"count": (nonzero, nonzero), "logs": (nonzero, logs)})
+    fallback = jnp.where(
+        overall["count"] > 0, overall["logs"] / overall["count"], jnp.log(_WITHOUT_CLUE)
+    )
+    limit = 0.4 * jnp.log(jnp.finfo(layout.dtype).max)  # the diagonal holds their squares
+
+    def scale(x: Array, own: Array, sums: dict[str, Array]) -> Array:
+        count = sums["count"]
+        mean = jnp.where(count > 0, sums["logs"] / count, fallback)
+        variance = jnp.where(count > 0, jnp.maximum(sums["squares"] / count - mean**2, 0), 0)
+        alike = (variance <= _ONE_SCALE) & (count >= _MANY)
+        shares = (x == 0) | (alike & ((own - mean) ** 2 <= _MANY**2 * variance))
+        size = jnp.where(shares, mean + jnp.where(alike, variance / 2, 0), own)
+
+        rises = sums["sloped"] * sums["products"] > sums["sloped_logs"] * sums["mixed"]
+        by_chance = ~alike & rises & (sums["sloped"] >= _MANY)
+        size = jnp.where(by_chance, jnp.maximum(size, jnp.log(sums["sizes"] / count)), size)
+        return jnp.exp(jnp.clip(size, -limit, limit))
+
+    return tree.each(scale, x, logs, by_leaf)

@@ -1,0 +1,1 @@
+"""SciPy's interface, for functions in plain NumPy."""

@@ -1,0 +1,269 @@
+"""The convergence check: it reads the outcome of a probe, and gives the next probe or a status.
+
+Short steps prove nothing, since a nonsmooth point, a wrong gradient or a poor metric shortens them
+too. They only start this check. `criteria.py` has its two tests, and `probes.py` the points to try.
+This file decides how long to go on:
+
+    BEGIN -> SADDLE (if some entries never moved) -> SMOOTH -> NONSMOOTH (if a probe shows a corner)
+    BEGIN_RAY -> RAY (if x has drifted)
+
+A probe that lowers F sends x back to the search. So does a check that fails, once.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._core import tolerances
+from gmm_jax._core.quasi_newton import in_range
+from gmm_jax._core.states import Check, Iterate, Proposal, Stage, Status, first_that_holds
+from gmm_jax._jax import reduce
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._problem.problem import Problem
+from gmm_jax._stopping import criteria, probes, progress
+from gmm_jax._stopping.criteria import Estimate
+
+# The new cut's error over the curvature is 1/2 on a parabola, and below this at a nonsmooth point.
+_NONSMOOTH_SHAPE = 0.35
+# It is above this if the slope changed only at the far end, which says nothing of f near x.
+_WALL_SHAPE = 0.95
+# Probes that may come no closer to the minimiser: at a smooth point, and at a nonsmooth one, which
+# also gets one for each cut.
+_SMOOTH_PROBES = 12
+_NONSMOOTH_PROBES = 50
+# A nonsmooth point needs no more probes once it passes its test by this factor.
+_MARGIN = 1e-3
+
+
+class Result(NamedTuple):
+    """Why the search goes on, if the check has ended without a status."""
+
+    improved: Array  # a probe lowered F
+    failed: Array  # x did not pass, so the search should start afresh
+    premature: Array  # x passed as a smooth point, but the search had taken f for nonsmooth
+
+
+class _Reading(NamedTuple):
+    """What the last probe showed."""
+
+    probed: Array  # whether it was one that measures the change in the gradient
+    improved: Array
+    smooth: Array
+    nonsmooth: Array
+    too_far: Array  # f is not finite there, or the probe met a wall
+    missed: Array  # F is lower there, but x stayed
+    informative: Array  # whether its change in the gradient counts
+
+
+def _read(problem: Problem, state: Iterate) -> _Reading:
+    last = state.outcome
+    stage = state.check.stage
+    noise = tolerances.noise(state)
+    from_dual = stage == Stage.NONSMOOTH
+    probed = from_dual | (stage == Stage.SMOOTH)
+    # A wall is a slope that changes only at the far end of the probe.
+    wall = jnp.abs(last.error - last.curvature) + noise < (1 - _WALL_SHAPE) * last.curvature
+    moved = last.serious & (last.length > tolerances.spacing(problem))
+    improved = probed & jnp.where(from_dual, progress.fell_just_now(state), moved)
+    too_far = (stage == Stage.SMOOTH) & (wall | ~last.finite)
+    sharp = last.error + noise < _NONSMOOTH_SHAPE * last.curvature
+    if problem.pairs and problem.tol is None:
+        # The dual ends a search whose gains are slight but visible. At a smooth point they count.
+        improved |= probed & ~sharp & ~last.serious & progress.fell_just_now(state)
+    # The paper's method never moves x to a probe, however much lower F is there.
+    missed = (stage == Stage.SMOOTH) & last.finite & ~last.serious & (last.decrease > noise)
+    usable = probed & ~improved & ~too_far & ~missed
+    return _Reading(
+        probed=probed,
+        improved=improved,
+        smooth=usable & ~(sharp | from_dual),
+        nonsmooth=usable & (sharp | from_dual),
+        too_far=too_far,
+        missed=missed,
+        informative=probed & last.finite & ~wall,
+    )
+
+
+def _with_probe_recorded(problem: Problem, state: Iterate, reading: _Reading) -> Iterate:
+    old = state.check
+    probed = reading.probed
+    first = probes.first_sizes(problem, state)
+    # Sizes that grew while f looked smooth would excuse a large error of the cuts.
+    turns = (old.stage == Stage.SMOOTH) & reading.nonsmooth
+
+    def size(old: Array, first: Array) -> Array:
+        return jnp.where(probed, jnp.where(turns, jnp.minimum(old, first), old), first)
+
+    def change(old: Array, new: Array, g: Array) -> Array:
+        # Before the first probe, the gradient itself stands in for its change.
+        seen = jnp.where(reading.informative, jnp.maximum(old, jnp.abs(new)), old)
+        return jnp.where(probed, seen, jnp.abs(g))
+
+    changes = tree.each(change, old.gradient_changes, state.outcome.gradient_change, state.gradient)
+    sizes = tree.each(size, old.probe_sizes, first)
+    return state._replace(check=old._replace(probe_sizes=sizes, gradient_changes=changes))
+
+
+def _is_out_of_probes(
+    problem: Problem, state: Iterate, reading: _Reading, found: Estimate
+) -> Array:
+    can_mix = problem.cuts > 1 and state.metric is not None
+    nonsmooth_probes = _NONSMOOTH_PROBES + problem.cuts if can_mix else 0
+    idle = state.check.idle_probes >= jnp.where(reading.nonsmooth, nonsmooth_probes, _SMOOTH_PROBES)
+    # The third probe in a row to bracket the minimiser went only as far as the estimate.
+    found_nothing = reading.smooth & found.is_bracketed & (state.check.bracketing_probes > 1)
+    return (reading.probed & ~reading.improved & idle) | found_nothing | reading.missed
+
+
+def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Array:
+    """At a nonsmooth point a slight slope can hide a long way down, which only more probes find.
+
+    They are spared if x passes by a wide margin, unless the noise in F or the rounding of x would
+    have hidden that slope.
+    """
+    tolerance = _MARGIN * criteria.tolerance(problem)
+    finer = tolerances.short_nonsmooth_step(problem) / tolerances.short_step(problem)
+    clear = criteria.is_nearly_stationary(state, found, tolerance, finer * tolerance)
+    visible = 2 * probes.LEAST_CHANGE * tolerances.noise(state) * problem.layout.size
+    would_show = (found.curvature >= visible) & (found.rounding <= tolerance**2 * found.curvature)
+    return clear & (would_show | (state.check.idle_probes >= _SMOOTH_PROBES))
+
+
+def _judge(
+    problem: Problem, state: Iterate, reading: _Reading, found: Estimate
+) -> tuple[Array, Array]:
+    """The status, and whether this check has failed."""
+    out_of_probes = _is_out_of_probes(problem, state, reading, found)
+    ready = out_of_probes | _has_probed_enough(problem, state, found)
+    passes_smooth = reading.smooth & criteria.smooth_test(problem, state, found)
+    passes_nonsmooth = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
+    passes = passes_smooth | passes_nonsmooth
+    converged = passes & criteria.meets_tol(problem, state, found, reading.smooth)
+
+    last = state.outcome
+    level = ~last.serious & (jnp.abs(last.decrease) <= tolerances.noise(state))
+    diverged = (state.check.stage == Stage.RAY) & level & (last.length > progress.DRIFT)
+    failed = (out_of_probes | passes) & ~converged
+    final = failed & (state.check.failures > 0)
+    limited = passes | (reading.smooth & criteria.is_hidden_by_noise(state, found))
+    status = first_that_holds(
+        (converged, Status.CONVERGED),
+        (diverged, Status.DIVERGED),
+        (final & limited, Status.PRECISION_LIMIT),
+        (final, Status.STALLED),
+    )
+    return status, failed & ~final
+
+
+def _growth(reading: _Reading, distance: Array) -> Array:
+    """The factor for an entry's probe size, from its estimated distance in those sizes."""
+    factor = jnp.where(reading.smooth & (distance > criteria.BRACKETED), probes.GROWTH, 1)
+    factor = jnp.where(reading.nonsmooth & (distance > 1), 1.5, factor)
+    return jnp.where(reading.too_far, 0.1, factor).astype(distance.dtype)
+
+
+def _next_probe(
+    problem: Problem,
+    state: Iterate,
+    reading: _Reading,
+    found: Estimate,
+    stage: Array,
+    escape: Vector,
+) -> Proposal:
+    """The probe for the next `stage`. At a nonsmooth point the dual replaces it, with its t."""
+    # It moves each entry that has not passed by its probe size. Over that distance many corners
+    # together look smooth, so the last probe goes only as far as the estimate.
+    passing = jnp.where(reading.probed, criteria.tolerance(problem), problem.layout.eps)
+    is_last = reading.smooth & found.is_bracketed & (state.check.bracketing_probes > 0)
+    fraction = jnp.where(is_last, found.farthest, 1)
+    given = (stage == Stage.RAY) | (stage == Stage.SADDLE)
+
+    def step_size(h: Array, distance: Array) -> Array:
+        h = h * _growth(reading, distance) * fraction / jnp.maximum(distance, passing)
+        return in_range(jnp.where(given, 0, h))  # with the least step size, a prox only projects
+
+    h = problem.psi.restrict(tree.each(step_size, found.steps, found.distances))
+    downhill = tree.scale(-1, tree.multiply(h, state.gradient))
+    move = tree.select(reading.probed, downhill, tree.add(downhill, probes.tilt(problem, state)))
+    move = tree.select(given, tree.select(stage == Stage.RAY, probes.ray(state), escape), move)
+
+    # A probe from the dual is one probe size long, or long enough for its gain to show.
+    t = jnp.fmax(1 / jnp.minimum(found.mean, 1), 10 * tolerances.noise(state) / found.gain)
+    return probes.proposal(problem, state, move, h)._replace(
+        step_size=jnp.fmin(t, 10 / _MARGIN**2),
+        pending=stage != Stage.NONE,
+        is_probe=stage != Stage.NONE,
+    )
+
+
+def _next_check(
+    problem: Problem, state: Iterate, reading: _Reading, found: Estimate, stage: Array
+) -> Check:
+    old = state.check
+    widened = probes.widened(problem, state, found.curvature)
+    sizes = tree.each(
+        lambda size, distance: size * jnp.where(stage == Stage.NONE, 1, _growth(reading, distance)),
+        tree.select(stage == Stage.NONSMOOTH, widened, old.probe_sizes),
+        found.distances,
+    )
+    distance = jnp.where(reading.nonsmooth, found.mean, found.farthest)
+    closer = reading.probed & (distance < old.closest / 2)
+    idle = ~closer & (reading.probed | (stage == old.stage))
+    bracketed = reading.smooth & found.is_bracketed
+    return old._replace(
+        stage=stage,
+        probe_sizes=sizes,
+        gradient_changes=tuple(jnp.where(reading.probed, b, 0) for b in old.gradient_changes),
+        closest=jnp.where(closer, distance, jnp.where(reading.probed, old.closest, jnp.inf)),
+        idle_probes=jnp.where(idle, old.idle_probes + 1, 0),
+        bracketing_probes=jnp.where(bracketed, old.bracketing_probes + 1, 0),
+    )
+
+
+def advance(
+    problem: Problem, state: Iterate, used_dual: Array | bool = False
+) -> tuple[Iterate, Result]:
+    """End the run, send it back to the search, or set the next probe.
+
+    `used_dual` says that the search ended on steps from the dual, in place of plain ones. In a
+    narrow curved valley those die out early, and probes feel only the walls. So a smooth point
+    passes only once plain steps have ended there too.
+    """
+    old_stage = state.check.stage
+    reading = reduce.once(_read(problem, state))
+    state = _with_probe_recorded(problem, state, reading)
+    mixed = old_stage == Stage.NONSMOOTH
+    aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
+    found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
+    status, failed = _judge(problem, state, reading, found)
+    premature = (status == Status.CONVERGED) & reading.smooth & used_dual
+    premature &= state.check.failures == 0
+    status = jnp.where(premature, jnp.int32(Status.RUNNING), status)
+    resumes = reading.improved | failed | premature
+
+    first = old_stage == Stage.BEGIN
+    on_saddle = old_stage == Stage.SADDLE
+    escape, can_escape = probes.towards_negative_curvature(problem, state, first)
+    stage = first_that_holds(
+        (resumes, Stage.NONE),
+        ((old_stage == Stage.RAY) | (on_saddle & state.outcome.serious), Stage.NONE),
+        (old_stage == Stage.BEGIN_RAY, Stage.RAY),
+        (can_escape & (first | (on_saddle & (state.check.idle_probes < 2))), Stage.SADDLE),
+        (reading.nonsmooth, Stage.NONSMOOTH),
+        otherwise=Stage.SMOOTH,
+    )
+    stage, status, failed, premature = reduce.once((stage, status, failed, premature))
+    check = _next_check(problem, state, reading, found, stage)
+    # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
+    needed_cuts = mixed & (state.supervisor.spread > 0)
+    state = state._replace(
+        status=status,
+        roughness=jnp.where(status == Status.RUNNING, state.roughness, needed_cuts),
+        proposal=_next_probe(problem, state, reading, found, stage, escape),
+        batch_end=state.num_evals + 1,
+        progress=progress.restarted(state, reading.improved | failed | premature),
+        check=check._replace(failures=check.failures + (failed | premature)),
+    )
+    return state, Result(improved=reading.improved, failed=failed, premature=premature)

@@ -1,0 +1,163 @@
+"""The two tests of convergence: one for smooth points, and one for nonsmooth points.
+
+Probes move entry i by its probe size `p_i`, and `dg_i` is the largest change in the gradient that
+they cause. That gives the secant step size `h_i = p_i / dg_i`. With a the gradient, or at a
+nonsmooth point a mix of cuts from around x, the estimates are
+
+    d_i = |x_i - prox(x - h a)_i|     the distance to the minimiser, `p_i |a_i| / dg_i` with no prox
+    gain = sum_i d_i^2 / h_i          the fall in F on the way there
+    error                             the linearisation error of a, and of psi, at x
+    curvature = sum_i dg_i p_i        the change in the slope of F over a probe
+
+Each test compares like with like, so neither the units nor the origin affect it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._core import steps, tolerances
+from gmm_jax._core.states import Iterate
+from gmm_jax._linalg import tree
+from gmm_jax._linalg.tree import Vector
+from gmm_jax._problem.problem import Problem
+from gmm_jax._stopping import probes
+
+# A probe has passed the minimiser, with room to spare, if that is within this fraction of it.
+BRACKETED = 0.25
+# The distance to the minimiser that passes, as a fraction of a probe.
+_TOLERANCE = 1e-3
+# Cuts close in on a vertex in many dimensions only slowly, so that test allows this much more.
+_NONSMOOTH_FACTOR = 3.0
+
+
+class Estimate(NamedTuple):
+    steps: Vector  # h
+    distances: Vector  # d_i / p_i
+    farthest: Array  # their maximum
+    relative: Array  # the same, over the sizes of the first probe, before any of them grew
+    overall: Array  # the largest d_i over the largest entry of x
+    gain: Array
+    error: Array
+    curvature: Array
+    rounding: Array  # the change in F from rounding x, at second order
+
+    @property
+    def is_bracketed(self) -> Array:
+        return self.farthest <= BRACKETED
+
+    @property
+    def mean(self) -> Array:
+        """The root mean square of `d_i / p_i`, weighted by `dg_i p_i`.
+
+        An entry in which f is smooth weighs little, since F cannot place it as closely as others.
+        """
+        mean = jnp.sqrt(self.gain / self.curvature)
+        return jnp.where(self.farthest <= 1, mean, jnp.fmax(mean, self.farthest))
+
+
+def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) -> Estimate:
+    x = state.x
+    sizes = state.check.probe_sizes
+    secant = probes.secant_steps(state)
+    spacing = tree.scale(tolerances.spacing(problem), tree.absolute(x))
+
+    def beyond_rounding(step: steps.Step) -> Vector:
+        lengths = tree.absolute(tree.subtract(x, step.point))
+        return tree.each(lambda length, spacing: jnp.maximum(length - spacing, 0), lengths, spacing)
+
+    h = problem.psi.restrict(secant)
+    step = steps.diagonal(problem, x, h).step(aggregate)
+    back = tree.subtract(x, step.point)
+    d = beyond_rounding(step)
+    if not problem.psi.has_elementwise_steps:
+        # One step size for a group suits its stiff entries, and rounds to no step in the others.
+        # So a long step is taken too, and scaled back to each entry's own size.
+        # An entry that f ignores has no size of its own, and would make the long step infinite.
+        changes = state.check.gradient_changes
+        secant = tree.each(lambda own, h, dg: jnp.where(dg > 0, own, h), secant, h, changes)
+        inverse = problem.psi.restrict(tuple(1 / block for block in secant))
+        long = tuple(1 / block for block in inverse)
+        far = beyond_rounding(steps.diagonal(problem, x, long).step(aggregate))
+        d = tree.each(lambda d, far, h, long: jnp.maximum(d, far * h / long), d, far, secant, long)
+        h = tree.each(jnp.maximum, h, secant)
+    distances = tree.divide(d, sizes)
+    first_sizes = probes.first_sizes(problem, state)
+    sums = tree.measure(
+        products={
+            "gain": (d, tree.divide(d, h)),
+            "curvature": (state.check.gradient_changes, sizes),
+            "slope": (aggregate, back),
+            "rounding": (spacing, tree.divide(spacing, h)),
+        },
+        largest={
+            "farthest": distances,
+            "relative": tree.divide(d, first_sizes),
+            "distance": d,
+            "size": tree.each(jnp.maximum, tree.absolute(x), tolerances.sizes(problem, state)),
+        },
+    )
+    if step.gain is not None:  # a bound that is near but not reached still holds a gain
+        error += sums["slope"] + problem.psi.value(x) - problem.psi.value(step.point) - step.gain
+    return Estimate(
+        steps=h,
+        distances=distances,
+        farthest=sums["farthest"],
+        relative=sums["relative"],
+        overall=jnp.where(sums["distance"] > 0, sums["distance"] / sums["size"], 0),
+        gain=sums["gain"],
+        error=error,
+        curvature=sums["curvature"],
+        rounding=sums["rounding"],
+    )
+
+
+def tolerance(problem: Problem) -> Array | float:
+    """tau, as a fraction of a probe."""
+    if problem.tol is None:
+        return _TOLERANCE
+    return jnp.clip(problem.tol / tolerances.probe(problem), _TOLERANCE, BRACKETED)
+
+
+def smooth_test(problem: Problem, state: Iterate, found: Estimate) -> Array:
+    """The probes bracket the minimiser, and x is close to it or F is as low as it can show."""
+    tau = tolerance(problem)
+    distance = found.relative if problem.tol is None else found.farthest
+    close = (distance <= tau) & (found.error <= tau * found.curvature + tolerances.noise(state))
+    fall = state.first_value - state.lowest_value
+    floor = state.rounding + found.rounding + jnp.minimum(state.noise, problem.layout.eps * fall)
+    # Where entries share a step size, rounding stops the search early, and the estimate runs low.
+    gain = found.gain if problem.psi.has_elementwise_steps else 10 * found.gain
+    return found.is_bracketed & (close | (gain + found.error <= floor))
+
+
+def nonsmooth_test(problem: Problem, state: Iterate, found: Estimate) -> Array:
+    """A mix of cuts from around x is nearly level, and passes nearly through F(x)."""
+    tau = _NONSMOOTH_FACTOR * tolerance(problem)
+    return is_nearly_stationary(state, found, tau, tau)
+
+
+def is_nearly_stationary(
+    state: Iterate, found: Estimate, for_slope: Array | float, for_error: Array | float
+) -> Array:
+    """The form of the nonsmooth test. There the error is all of `F - F*`, so noise excuses less."""
+    allowed_error = for_error * found.curvature + tolerances.noise(state) / 4
+    return (found.mean <= for_slope) & (found.error <= allowed_error)
+
+
+def meets_tol(problem: Problem, state: Iterate, found: Estimate, smooth: Array) -> Array:
+    """What a user's `tol` asks beside the test: both estimates of the distance are within it.
+
+    That of the probes is not sharper than about half the digits of the dtype.
+    """
+    if problem.tol is None:
+        return jnp.array(True)
+    eps = problem.layout.eps
+    by_probes = ~smooth | (found.overall <= jnp.maximum(problem.tol, eps**0.45))
+    return by_probes & (jnp.maximum(state.residual, eps / 2) <= problem.tol)
+
+
+def is_hidden_by_noise(state: Iterate, found: Estimate) -> Array:
+    """Whether the fall in F that is left could not be seen."""
+    return found.is_bracketed & (found.gain + found.error <= tolerances.noise(state))

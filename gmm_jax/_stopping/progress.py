@@ -1,0 +1,190 @@
+"""Between two batches of trials: has the search run out of steps, or is x running away?
+
+Nothing here is a test of convergence. It only decides when that test is worth its probes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gmm_jax._core import tolerances
+from gmm_jax._core.states import Iterate, Progress, Stage, Status, first_that_holds
+from gmm_jax._linalg import tree
+from gmm_jax._problem.problem import Problem
+
+# Trials between two looks at the progress.
+_BATCH = 8
+# Trials without progress that end the search, beside an eighth of the run so far. Without a learned
+# metric the steps are more erratic, so all such counts are this many times as long.
+_IDLE_TRIALS = 12
+_WITHOUT_METRIC = 4
+# Short steps go on while their length halves within this many serious steps, or within this many
+# over the calls so far: after fast convergence, a pause far above rounding is the sign of a valley.
+_FAST = 3
+_FAST_RUN = 500
+# At a nonsmooth point, F has only fallen if it has by this many short steps' worth.
+_SLIGHT_FALL = 100.0
+# Of the whole fall in F. A smaller gain means that F has levelled off, and a larger noise comes
+# from a large constant in f.
+_NEGLIGIBLE = 1e-4
+# x is suspected of diverging if it has gone this much further from x0 for no gain.
+DRIFT = 0.1
+# It has run away once it is this many times its start, or 1.
+_RUNAWAY = 1e18
+
+
+class Advice(NamedTuple):
+    check_is_due: Array
+    stretch: Array  # a factor for the next step
+    batch_end: Array  # the calls of f at which to look again
+
+
+def _spread(state: Iterate) -> Array:
+    """How far the cuts of the last step disagree on f. It is zero for a plain step."""
+    return jnp.where(state.proposal.from_dual, state.supervisor.spread, 0)
+
+
+def _least_gain(problem: Problem, state: Iterate) -> Array:
+    """What a short step is worth among the cuts. Zero while steps still change F's first digits."""
+    last = state.outcome
+    leaps = (last.length > tolerances.probe(problem)) & (
+        last.predicted > jnp.abs(state.value) / 1e3
+    )
+    return jnp.where(leaps, 0, tolerances.short_nonsmooth_step(problem) * _spread(state))
+
+
+def _is_short(problem: Problem, state: Iterate) -> Array:
+    """At a nonsmooth point the length of a step says little. What the cuts still promise does."""
+    last = state.outcome
+    least = jnp.maximum(_least_gain(problem, state), tolerances.noise(state) / 10)
+    promises_little = (_spread(state) > 0) & (last.predicted <= least)
+    short = (last.length <= tolerances.short_step(problem)) | promises_little
+    return short & (state.check.stage == Stage.NONE) & (state.num_evals > 1)
+
+
+def _noted(problem: Problem, state: Iterate) -> tuple[Progress, Array]:
+    """Progress is a visible fall in F, or steps that shorten. Also says whether F fell."""
+    old = state.progress
+    last = state.outcome
+    noise = tolerances.noise(state)
+    searching = state.check.stage == Stage.NONE
+    fell = state.value < old.marked_value - noise - _SLIGHT_FALL * _least_gain(problem, state)
+
+    # Under a large constant in f the values show nothing, and long steps count too.
+    hidden = noise > _NEGLIGIBLE * (state.first_value - state.value)
+    long = searching & last.serious & (last.length > tolerances.probe(problem))
+    if state.psi is not None:  # around zero, a step made of rounding errors is long too
+        long &= last.decrease > _SLIGHT_FALL * problem.layout.eps * jnp.abs(state.psi)
+
+    # Backtracking shortens a step without bringing x any closer.
+    length = last.length / jnp.minimum(last.step_size, 1) if problem.pairs else state.residual
+    shortened = searching & (state.num_evals > 1) & (_spread(state) == 0)
+    shortened &= length < old.marked_length / 2
+    regrew = fell & (length > 4 * old.marked_length)
+    progress = old._replace(
+        last_value=state.value,
+        marked_value=jnp.where(fell, state.value, old.marked_value),
+        marked_length=jnp.where(shortened | regrew, length, old.marked_length),
+        fell_at=jnp.where(fell | (hidden & long), state.num_evals, old.fell_at),
+        shortened_at=jnp.where(shortened, state.num_evals, old.shortened_at),
+        slow_steps=jnp.where(shortened, 0, old.slow_steps + last.serious),
+        short_steps=jnp.where(_is_short(problem, state), old.short_steps + 1, 0),
+    )
+    return progress, fell
+
+
+def _has_run_out(problem: Problem, state: Iterate, progress: Progress) -> tuple[Array, Array]:
+    """Whether the search has ended, and whether one stretched step should confirm that first."""
+    calls = state.num_evals
+    plain = _spread(state) == 0
+    slowness = 1 if problem.pairs else _WITHOUT_METRIC
+    patience = slowness * _IDLE_TRIALS + (calls >> 3) + jnp.where(plain, 0, 2 * problem.cuts)
+    stagnant = calls - jnp.maximum(progress.fell_at, progress.shortened_at) >= patience
+
+    # A slight slope along a valley can hide under the rest of the gradient. So while convergence
+    # is fast, the gradient is followed down to its rounding.
+    fast = (progress.slow_steps < _FAST) | (progress.slow_steps * calls < _FAST_RUN)
+    at_rounding = state.outcome.length <= problem.layout.eps**0.9
+    fast &= ~at_rounding & plain & (problem.tol is None)
+    settled = (progress.short_steps >= 2 * slowness) & ~fast
+    stretches = settled & plain & (problem.pairs > 0)
+    confirmed = progress.stretched & (at_rounding | ~state.outcome.serious)
+    return (settled & ~stretches) | stagnant | confirmed, stretches
+
+
+class _Drift(NamedTuple):
+    travel: Array  # for `Progress`
+    is_some: Array  # whether it is worth a look once the search has ended
+    is_far: Array  # whether it is worth one now
+    status: Array
+
+
+def _drift(problem: Problem, state: Iterate) -> _Drift:
+    """How far x has gone since F levelled off."""
+    eps = problem.layout.eps
+    noise = tolerances.noise(state)
+    moved = tree.subtract(state.x, state.origin)
+    sizes = tree.measure({}, {"travel": moved, "x": state.x, "origin": state.origin})
+    fall = state.first_value - state.value
+    gain = state.progress.last_value - state.value
+    level = gain <= max(eps**0.5, _NEGLIGIBLE) * fall
+    cleared = (state.check.stage == Stage.RAY) & ~state.outcome.serious
+    travel = jnp.where(level & ~cleared, state.progress.travel, sizes["travel"])
+    # If F has never fallen, x has only moved by rounding errors.
+    growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)
+    runaway = (gain > noise) & (sizes["x"] > _RUNAWAY * jnp.maximum(sizes["origin"], 1))
+    return _Drift(
+        travel=travel,
+        is_some=growth > 1 + DRIFT,
+        is_far=(growth > 2) & (gain <= eps * fall),
+        status=first_that_holds((runaway & level, Status.DIVERGED), (runaway, Status.UNBOUNDED)),
+    )
+
+
+def review(problem: Problem, state: Iterate) -> tuple[Iterate, Advice]:
+    """Update `state.progress`, begin the check if it is due, and end the run if x has run away."""
+    progress, fell = _noted(problem, state)
+    ended, stretches = _has_run_out(problem, state, progress)
+    drift = _drift(problem, state)
+    checking = state.check.stage != Stage.NONE
+    enabled = ~checking & (True if problem.tol is None else problem.tol > 0)
+    begins = enabled & (ended | drift.is_far)
+    stretches &= enabled & ~begins
+
+    stage = first_that_holds(
+        (begins & drift.is_some, Stage.BEGIN_RAY),
+        (begins, Stage.BEGIN),
+        otherwise=state.check.stage,
+    )
+    # The stretched step goes towards the length of a probe.
+    stretch = jnp.clip(tolerances.probe(problem) / state.outcome.length, 10, 1e4)
+    advice = Advice(
+        check_is_due=begins | checking,
+        stretch=jnp.where(stretches, stretch, 1),
+        batch_end=state.num_evals + jnp.where(progress.short_steps > 0, jnp.int32(1), _BATCH),
+    )
+    state = state._replace(
+        status=jnp.where(state.status == Status.RUNNING, drift.status, state.status),
+        progress=progress._replace(
+            short_steps=jnp.where(stretches, 0, progress.short_steps),
+            stretched=stretches,
+            travel=drift.travel,
+        ),
+        check=state.check._replace(stage=stage, failures=jnp.where(fell, 0, state.check.failures)),
+    )
+    return state, advice
+
+
+def fell_just_now(state: Iterate) -> Array:
+    """Whether the last batch lowered F visibly."""
+    return state.progress.fell_at == state.num_evals
+
+
+def restarted(state: Iterate, enabled: Array) -> Progress:
+    """The record for a search that the check has sent on again, if `enabled`."""
+    old = state.progress
+    return old._replace(
+        marked_length=jnp.where(enabled, jnp.inf, old.marked_length),
+        fell_at=jnp.where(enabled, state.num_evals, old.fell_at),
+    )

@@ -1,0 +1,1 @@
+"""What users store: the states, and the readers of earlier formats."""

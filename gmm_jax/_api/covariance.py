@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from gmm_jax._api import tilt
 from gmm_jax._api.solution import Solution
 from gmm_jax._constraints import arguments
+from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._derivatives import hessian
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
@@ -28,10 +29,15 @@ MAX_SIZE = 10_000
 _COLUMNS = 32
 # The Hessian counts as singular once rounding may have changed its inverse by this fraction.
 _MAX_ERROR = 0.1
+# x is a minimiser if Newton's step is this fraction of x and promises this fraction of F, or if it
+# promises no more than this many roundings.
+_STEP = 1e-2
+_FALL = 1e-3
+_ROUNDINGS = 100.0
 
 
 def _movable(problem: Problem, x: Vector) -> Vector:
-    """Zero for each entry that is fixed, on a bound, or at zero under L1, and else one."""
+    """Zero for each entry that is fixed, or at zero under L1, and else one."""
 
     def of_term(term: Term, x: Vector) -> Vector:
         ones = tree.ones_like(x)
@@ -42,10 +48,29 @@ def _movable(problem: Problem, x: Vector) -> Vector:
     return problem.unheld(problem.psi.map(of_term, x))
 
 
+def _is_minimiser(
+    problem: Problem, x: Vector, f: Array, g: Vector, h: Vector, times: Callable[[Vector], Vector]
+) -> Array:
+    """By Newton's step. `times` multiplies by the inverse Hessian, and h is its diagonal guess."""
+    eps = problem.layout.eps
+    back = tree.subtract(x, problem.prox(x, tree.subtract(x, tree.multiply(h, g)), h))
+    slope = tree.divide(back, h)
+    if problem.psi.has_faces:  # which has more digits
+        slope = problem.psi.map(lambda term, x, g: term.least_slope(x, g), x, problem.reduced(x, g))
+    step = times(slope)
+    # The inverse leaves out an entry at zero under L1, even if it should move.
+    fall = jnp.maximum(tree.dot(slope, step), tree.dot(back, tree.divide(back, h))) / 2
+    length = jnp.maximum(tree.dot(step, tree.divide(step, h)), 2 * fall)
+    size = tree.dot(x, tree.divide(x, h))
+    height = jnp.abs(f) + jnp.abs(problem.psi.value(x))
+    is_rounding = fall <= _ROUNDINGS * eps * (height + _ROUNDINGS * eps * size)
+    return is_rounding | ((fall <= _FALL * height) & (length <= _STEP**2 * size))
+
+
 @compiled.jit
 def _covariance(inputs: Filtered) -> Array:
     given, objective = inputs.tree
-    problem = given.problem()
+    problem = given._replace(ignores_bounds=True).problem()
     layout = problem.layout
     x = problem.layout.pack(given.x)
 
@@ -57,9 +82,14 @@ def _covariance(inputs: Filtered) -> Array:
 
     blocks = jax.linear_transpose(flat, x)  # `flat` only permutes
 
+    # In these units the Hessian does not overflow. Powers of two cost no digits.
+    units = jnp.ldexp(jnp.ones_like(flat(x)), jnp.minimum(jnp.frexp(flat(x))[1], 0))
+
     def matrix(linear: Callable[[Vector], Vector]) -> Array:
+        """Row k is the image of the unit of entry k."""
+
         def column(k: Array) -> Array:
-            return flat(linear(*blocks(jnp.zeros(layout.size, layout.dtype).at[k].set(1))))
+            return flat(linear(*blocks(jnp.where(jnp.arange(layout.size) == k, units, 0))))
 
         return lax.map(column, jnp.arange(layout.size), batch_size=_COLUMNS)
 
@@ -69,14 +99,17 @@ def _covariance(inputs: Filtered) -> Array:
     )
     movable = flat(_movable(problem, x)) > 0
     product = hessian.products(objective, x)
-    curved = matrix(product) + jnp.diag(flat(ridge))
-    curved = jnp.where(movable[None] & movable[:, None], (curved + curved.T) / 2, 0)
+    f, gradient, _ = objective(x)
+    curved = matrix(product) + jnp.diag(flat(ridge) * units)
     diagonal = jnp.abs(jnp.diagonal(curved))
-    (h,) = blocks(1 / jnp.where(diagonal > 0, diagonal, 1))
-    h = problem.psi.restrict(h)
-    root = jnp.sqrt(flat(h))
+    root = jnp.where(movable & (diagonal > 0), jnp.sqrt(units) / jnp.sqrt(diagonal), 1)
+    (h,) = blocks(in_range(root**2))
+    if not problem.psi.has_elementwise_steps:
+        h = problem.psi.restrict(h)
+        root = jnp.sqrt(flat(h))
     identity = jnp.eye(layout.size, dtype=layout.dtype)
-    curved *= root[None] * root[:, None]
+    curved = curved * root[None] * (root / units)[:, None]
+    curved = jnp.where(movable[None] & movable[:, None], (curved + curved.T) / 2, 0)
 
     # In these variables, with J the Jacobian of the prox, it is R (I - J + R H R)^-1 R for R R = J.
     if all(isinstance(term, Separable) for term, _ in problem.psi.parts):
@@ -90,8 +123,8 @@ def _covariance(inputs: Filtered) -> Array:
                 lambda t, v, h: v if isinstance(t, Separable) else t.prox(v, h), v, h
             )
 
-        v = tree.subtract(x, tree.multiply(h, objective(x)[1]))
-        jacobian = matrix(jax.linearize(coupled_prox, v)[1]) * root[:, None] / root[None]
+        v = tree.subtract(x, tree.multiply(h, gradient))
+        jacobian = matrix(jax.linearize(coupled_prox, v)[1]) * (root / units)[:, None] / root[None]
         movable &= jnp.diagonal(jacobian) != 0
         jacobian = jnp.where(movable[None] & movable[:, None], (jacobian + jacobian.T) / 2, 0)
         values, vectors = jnp.linalg.eigh(jacobian)
@@ -114,8 +147,20 @@ def _covariance(inputs: Filtered) -> Array:
     sound &= jnp.all(jnp.abs(jnp.diagonal(correction)) < _MAX_ERROR * jnp.diagonal(inverse))
     inverse += correction
     inverse = inverse if half is None else tree.matmul(half, tree.matmul(inverse, half))
-    inverse = jnp.where(sound & problem.is_valid(), (inverse + inverse.T) / 2, jnp.nan)
-    return jnp.where(movable[None] & movable[:, None], inverse * root[None] * root[:, None], 0)
+    inverse = jnp.where(movable[None] & movable[:, None], (inverse + inverse.T) / 2, 0)
+
+    def times(v: Vector) -> Vector:
+        return blocks(root * tree.matmul(inverse, root * flat(v)))[0]
+
+    bounded = given.problem()
+    sound &= bounded.is_valid() & _is_minimiser(
+        bounded, x, f.astype(root.dtype), gradient, h, times
+    )
+    result = inverse * root[None] * root[:, None]
+    # A variance that underflows would pass for that of a fixed entry.
+    sound &= jnp.all((jnp.diagonal(result) > 0) | ~(jnp.diagonal(inverse) > layout.eps))
+    is_fixed = flat(problem.unheld(tree.ones_like(x))) == 0
+    return jnp.where(sound | is_fixed[None] | is_fixed[:, None], result, jnp.nan)
 
 
 def covariance(
@@ -134,9 +179,10 @@ def covariance(
     For a negative log-likelihood at its minimiser, this is the covariance of the estimates. The
     arguments are those of `solve`. x must be real, with at most 10,000 entries.
 
-    Entries that are fixed, on a bound or held at zero get zeros. Under a constraint such as a
-    simplex it is the covariance along the constraint, and the curvature of a penalty counts. The
-    other entries are NaN if the Hessian is not positive definite, or is singular to rounding.
+    Entries that are fixed or held at zero by L1 get zeros. A bound changes nothing. Under a
+    constraint such as a simplex it is the covariance along the constraint, and the curvature of a
+    penalty counts. The result is NaN if x is not a minimiser, or if the Hessian is not positive
+    definite or is singular to rounding.
 
     If the fit had `constraints` or `penalties`, pass them too. Their multipliers are then found by
     a run from x, and the result is NaN unless that run converges at x.

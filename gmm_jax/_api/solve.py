@@ -49,7 +49,7 @@ def _scalar(name: str, value: Any, lowest: float) -> Any:
     return value
 
 
-def _job(
+def prepare(
     f: Callable[..., Any],
     args: Any,
     given: Setup,
@@ -250,13 +250,13 @@ def solve(
         )
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
 
-    def prepare(given: Setup) -> tuple[Job, Objective, Iterate | None]:
-        return _job(f, args, given, state, has_aux, value_and_grad, items)
+    def job_for(given: Setup) -> tuple[Job, Objective, Iterate | None]:
+        return prepare(f, args, given, state, has_aux, value_and_grad, items)
 
-    job, plain, old = prepare(given)
+    job, plain, old = job_for(given)
     if items and (axes := control.varying_axes(Filtered(job))):
         # Under `shard_map`, f and the maps must see an x that varies if either of them does.
-        job, plain, old = prepare(given._replace(x=control.vary(Filtered(job.setup.x), axes).tree))
+        job, plain, old = job_for(given._replace(x=control.vary(Filtered(job.setup.x), axes).tree))
     job = job._replace(history=int(max_evals) if history else 0, progress=bool(progress))
     inputs = Filtered(job.setup)
 
@@ -310,7 +310,7 @@ def init(
         4.625 1
     """
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
-    return _advance(_job(f, args, given, None, has_aux, value_and_grad)[0], None)
+    return _advance(prepare(f, args, given, None, has_aux, value_and_grad)[0], None)
 
 
 def step(
@@ -344,5 +344,5 @@ def step(
     """
     _check_state(state)
     given = Setup(state.x, prox, geometry, method, tol, target, fixed)
-    job, _, current = _job(f, args, given, state, has_aux, value_and_grad)
+    job, _, current = prepare(f, args, given, state, has_aux, value_and_grad)
     return _advance(job, current)

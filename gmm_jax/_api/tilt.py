@@ -13,9 +13,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from gmm_jax._api.solution import Solution
-from gmm_jax._api.solve import solve
+from gmm_jax._api.solve import prepare, solve
+from gmm_jax._constraints import arguments, results
 from gmm_jax._linalg import tree
+from gmm_jax._problem import composite
+from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.layout import is_variable
+from gmm_jax._problem.setup import Setup
 from gmm_jax._stored import conversion
 
 # The solution may lie this fraction of a standard error from x, or of the scale of x.
@@ -40,16 +44,28 @@ def covariance(
 ) -> Array:
     """`options` go to `solve`, and `columns` of the matrix are computed together."""
 
-    def fit(tilt: Array) -> tuple[Array, Solution]:
+    sol = solve(f, x, has_aux=has_aux, **options)
+    given = Setup(x, options["prox"], fixed=options["fixed"], ignores_bounds=True)
+    items = arguments.gather(options["constraints"], options["penalties"])
+
+    def solution(tilt: Array) -> Array:
+        """The same solution, with the derivatives of a problem that has no bounds."""
+
         def tilted(x: Any, *args: Any) -> Array:
             value = f(x, *args)[0] if has_aux else f(x, *args)
             return value - jnp.sum(tilt * _flat(x))
 
-        sol = solve(tilted, x, **options)
-        return _flat(sol.x), sol
+        job, plain, state = prepare(tilted, options["args"], given, sol.state, False, False, items)
+        assert job.constraints is not None and state is not None
+        layout = composite.lay_out(given.prox, x)
+        state = state._replace(x=layout.pack(state.x))
+        found, _, _ = results.finish(
+            job.setup, plain, job.constraints, list(items), state, Filtered(None), traced=True
+        )
+        return _flat(layout.unpack(found.x))
 
     zero = jnp.zeros_like(_flat(x))
-    _, times, sol = jax.linearize(fit, zero, has_aux=True)
+    _, times = jax.linearize(solution, zero)
     matrix = lax.map(lambda k: times(zero.at[k].set(1)), jnp.arange(zero.size), batch_size=columns)
     errors = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
     return jnp.where(_stays_at(x, sol, errors), (matrix + matrix.T) / 2, jnp.nan)

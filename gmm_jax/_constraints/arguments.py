@@ -15,7 +15,13 @@ from jax.typing import ArrayLike
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._problem import composite, setup
-from gmm_jax._problem.inputs import Filtered, as_bound, as_parameter, check_requirements
+from gmm_jax._problem.inputs import (
+    Filtered,
+    as_bound,
+    as_parameter,
+    check_requirements,
+    refuse_masked,
+)
 from gmm_jax._problem.layout import is_variable
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup
@@ -64,6 +70,11 @@ def _as_map(owner: str, fun: Any) -> dict[str, Any]:
     """The fields of a `Penalty` for the user's function or matrix."""
     if callable(fun):
         return {"function": fun} if jax.tree_util.all_leaves([fun]) else {"operand": fun}
+    if np.iscomplexobj(refuse_masked(fun)):
+        raise TypeError(
+            f"{owner}: the matrix is complex. Pass a function, such as `lambda x, *args: A @ x`; "
+            "a constraint needs its real and imaginary parts apart."
+        )
     if hasattr(fun, "tocoo"):  # a sparse matrix of SciPy's
         from jax.experimental import sparse  # slow to import
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from gmm_jax._constraints import rounds
 from gmm_jax._constraints.arguments import Constraints
+from gmm_jax._core import sameness
 from gmm_jax._core.states import Iterate, Status, Task, has_started
 from gmm_jax._drivers import bar, schedule
 from gmm_jax._drivers.history import History, empty_history
@@ -127,17 +128,15 @@ def _begin(job: Job, problem: Problem, old: Iterate | None, restarts: bool) -> R
 def _resumed(job: Job, problem: Problem, old: Iterate, run: Run) -> Run:
     """Go on from `old` if the one call of f in `run` shows that the problem is still the same."""
     new = run.state
-    eps = problem.layout.eps
     old = schedule.internal(problem, old, new)
-    drift = tree.max_abs(tree.subtract(new.gradient, old.gradient))
     same = (
         ((old.status == Status.RUNNING) | (old.status == Status.STOPPED))
         & (new.status == Status.RUNNING)
         & (new.checksum == old.checksum)
         & tree.equal(new.x, old.x)
-        & (jnp.abs(new.value - old.value) <= 8 * eps * jnp.abs(old.value))
-        & (drift <= eps**0.5 * tree.max_abs(old.gradient))
+        & sameness.is_same(problem, old, new.f, new.gradient)
     )
+    old = sameness.refreshed(old, new.f, new.gradient)
     state = tree.select(same, old._replace(status=new.status), new)
     run = run._replace(state=state, before=counts(state) - counts(new))
     return _recorded(job, run, same, state.proposal.step_size)

@@ -15,6 +15,12 @@ from jax import Array, lax
 T = TypeVar("T")
 
 
+def exact_products() -> contextlib.AbstractContextManager[Any]:
+    """Unless the user chose a precision: a GPU would round the factors of a product to 10 bits."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 @contextlib.contextmanager
 def own_rules() -> Iterator[None]:
     """JAX's default modes, for the solver's own arithmetic. The user's modes apply to f alone.
@@ -26,6 +32,7 @@ def own_rules() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        exact_products(),
     ):
         yield
 

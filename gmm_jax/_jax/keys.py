@@ -58,12 +58,16 @@ def inner_jaxprs(eqn: Any) -> list[Any]:
     return [value for value in values if _is_jaxpr(value)]
 
 
+def equations_of(eqn: Any) -> Iterator[Any]:
+    """The equation, and all those inside it."""
+    yield eqn
+    for inner in inner_jaxprs(eqn):
+        yield from equations(inner)
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of `jaxpr`, and of all the jaxprs inside it."""
     for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in inner_jaxprs(eqn):
-            yield from equations(inner)
+        yield from equations_of(eqn)
 
 
 def has_rules(jaxpr: Any) -> bool:
@@ -134,15 +138,16 @@ def _forward_rule(eqn: Any) -> Any:
     info = opened(inner_jaxprs(eqn)[0])[0].debug_info
     alone = core.Jaxpr([], inputs, eqn.outvars, [eqn.replace(invars=inputs)], eqn.effects, info)
 
-    def derivative(*primals: Any) -> Any:
+    def derivative(primals: list[Any], changes: list[Any]) -> Any:
         tangents = [
-            p if jnp.issubdtype(p.dtype, jnp.inexact) else np.zeros(p.shape, jax.dtypes.float0)
-            for p in primals
+            t if jnp.issubdtype(t.dtype, jnp.inexact) else np.zeros(t.shape, jax.dtypes.float0)
+            for t in changes
         ]
-        return jax.jvp(functools.partial(jax.core.eval_jaxpr, alone, []), [*primals], tangents)
+        return jax.jvp(functools.partial(jax.core.eval_jaxpr, alone, []), primals, tangents)
 
+    avals = [atom.aval for atom in eqn.invars]
     try:
-        return jax.make_jaxpr(derivative)(*(atom.aval for atom in eqn.invars))
+        return jax.make_jaxpr(derivative)(avals, avals)
     except Exception:  # A user's rule may raise anything, and may never be needed.
         return None
 

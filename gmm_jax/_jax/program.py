@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.tree_util import Partial
 
-from gmm_jax._jax import keys
+from gmm_jax._jax import control, keys
 
 # What is assumed where the code does not say: the trips of a loop, and the work of a host call.
 _TRIPS = 20
@@ -127,6 +127,19 @@ class Program:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *operands)
         return self.code.results.unflatten(map(jnp.asarray, results))
 
+    def parts_taken(self, array: Any) -> list[str]:
+        """The operations that take a part or a summary of one of its `arrays`, products apart."""
+        jaxpr = self.code.jaxpr
+        variables = jaxpr.invars[sum(map(len, self.scalars)) :]
+        own = [var for var, carried in zip(variables, self.arrays) if carried is array]
+        return [
+            eqn.primitive.name
+            for eqn in jaxpr.eqns
+            if any(atom is var for atom in eqn.invars for var in own)
+            and eqn.outvars[0].aval.size < array.size
+            and not any(e.primitive.name == "dot_general" for e in keys.equations_of(eqn))
+        ]
+
     def differentiable(self) -> "Program":
         """The same, with a key that is also sound for compiling its derivatives."""
         if not self.code.has_rules:
@@ -205,7 +218,8 @@ def _with_refs_read(closed: Any) -> Any:
 def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Program:
     """`fn(*inputs, *data)` as a program of the inputs. It carries `data` and all that `fn` read."""
     # A new wrapper, since `make_jaxpr` has a cache of its own.
-    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*inputs, *data)
+    with control.exact_products():
+        closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*inputs, *data)
     closed = _with_refs_read(closed)
     old = keys.opened(closed)[0]
     lifter = _Lifter()

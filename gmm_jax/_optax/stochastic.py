@@ -103,11 +103,22 @@ def _update(inputs: Filtered, conjugated: bool) -> Filtered:
     return Filtered((layout.as_changes(change), state))
 
 
+def _check_convention(params: Any, conjugated: bool | None) -> None:
+    """Gradients alone do not tell the two conventions apart, and the wrong one diverges."""
+    is_complex = any(is_numeric(v) and jnp.iscomplexobj(v) for v in jax.tree.leaves(params))
+    if is_complex and conjugated is None:
+        raise ValueError(
+            "For complex params, write stochastic_gmm(conjugated=False) if you pass gradients as "
+            "jax.grad returns them, or conjugated=True if you conjugate them first, as optax's "
+            "own optimisers need."
+        )
+
+
 def stochastic_gmm(
     learning_rate: optax.ScalarOrSchedule = 1.0,
     lower_bound: optax.ScalarOrSchedule = 0.0,
     *,
-    conjugated: bool = False,
+    conjugated: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation for a new mini-batch at every update.
 
@@ -119,7 +130,7 @@ def stochastic_gmm(
             shortens the step where the cap is too large.
         lower_bound: A number, or a schedule of them, that no batch's loss falls below.
         conjugated: Whether you conjugate complex gradients before `update`, as optax's own
-            optimisers need. If not, pass them as `jax.grad` returns them.
+            optimisers need, or pass them as `jax.grad` returns them. Complex params need it.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates are the whole step.
@@ -167,6 +178,7 @@ def stochastic_gmm(
         value = check_call("stochastic_gmm", params, value)
         if is_empty(params):
             return updates, state
+        _check_convention(params, conjugated)
         if not isinstance(state, StochasticState):
             raise TypeError(
                 f"`state` must come from this optimiser's `init`, got {type(state).__name__}. For "

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from gmm_jax._core import tolerances
+from gmm_jax._core import sameness
 from gmm_jax._core.states import Iterate, Status, has_started
 from gmm_jax._derivatives import implicit
 from gmm_jax._drivers import driver, schedule
@@ -29,8 +29,8 @@ from gmm_jax._problem.setup import Setup
 from gmm_jax._stored import conversion, migration
 from gmm_jax._stored.states import GMMState
 
-# The user's own evaluation of f may round differently from ours, by this many times the noise.
-_SAME_VALUE = 16.0
+# The user's gradient may differ from ours as if x had moved by this many roundings.
+_ROUNDINGS = 100.0
 
 Evaluation = tuple[Array, Vector]  # f and its gradient
 
@@ -91,11 +91,6 @@ def _reachable(problem: Problem, params: Vector, point: Vector) -> Vector:
     return narrow(tree.add(params, change))
 
 
-def _same_value(problem: Problem, state: Iterate, value: Array) -> Array:
-    noise = tolerances.noise(state)
-    return jnp.isfinite(state.f) & (jnp.abs(value - state.f) <= _SAME_VALUE * noise)
-
-
 def _restart_if(condition: Array, problem: Problem, state: Iterate, params: Vector) -> Iterate:
     condition |= state.checksum != problem.checksum()
     return control.update_if(condition, lambda old: schedule.restart(problem, old, params), state)
@@ -117,8 +112,11 @@ def _through_chain(
         for u, g, x in zip(updates, gradient, params)
         if jnp.isrealobj(x)
     ]
-    scale = jnp.abs(state.f) + state.first_value - state.lowest_value
-    return dataclasses.replace(problem, held=held), sum(turned) > problem.layout.eps**0.5 * scale
+    eps = problem.layout.eps
+    height = jnp.abs(state.f) + state.first_value - state.lowest_value
+    curvature = tree.inner(params, tree.divide(params, sameness.step_sizes(problem, state)))
+    rounding = eps**0.5 * height + _ROUNDINGS * eps * curvature
+    return dataclasses.replace(problem, held=held), sum(turned) > rounding
 
 
 def _search(
@@ -154,11 +152,49 @@ def _search(
     return schedule.run(problem, trial, going, _Search(state, given[1]))
 
 
+def _with_value_fn(
+    problem: Problem,
+    objective: Objective,
+    state: Iterate,
+    params: Vector,
+    given: Evaluation,
+    updates: Vector,
+    known: Vector,
+    is_chained: bool,
+) -> tuple[_Search, Array]:
+    """One accepted step, and whether the chain has turned the gradient round.
+
+    `known` is our last gradient. If it `is_chained`, the given one may have been through a chain.
+    """
+    at_x = tree.equal(params, state.x)
+    agrees = at_x & sameness.is_within_noise(state, given[0])
+
+    def call() -> Evaluation:
+        f, gradient, _ = objective(params)
+        return f.astype(given[0].dtype), gradient
+
+    # The user's value may only be less precise than ours, so our own call decides.
+    calls = ~agrees & (at_x | is_chained)
+    f, gradient = control.cond(calls, call, (given[0], known if is_chained else given[1]))
+    problem, conflict = _through_chain(
+        problem, state, params, updates, gradient if is_chained else given[1]
+    )
+    # At a nonsmooth point, two evaluations may pick different gradients.
+    smooth = (state.num_dual_steps == 0) & ~is_nonsmooth(state)
+    conflict &= agrees & (smooth | (not is_chained))
+    own = (f.astype(state.f.dtype), problem.reduced(params, gradient))
+    is_same = at_x & ~agrees & sameness.is_same(problem, state, *own)
+    state = tree.select(is_same, sameness.refreshed(state, *own), state)
+    return _search(problem, objective, state, params, (f, gradient), ~agrees & ~is_same), conflict
+
+
 def _advance(problem: Problem, state: Iterate, params: Vector, given: Evaluation) -> Iterate:
     """Take `params` as the trial point, and aim `state.proposal` at the next one."""
     ended = state.status != Status.RUNNING
     as_planned = tree.equal(params, state.proposal.point)
-    changed = ~as_planned | (tree.equal(params, state.x) & ~_same_value(problem, state, given[0]))
+    changed = ~as_planned | (
+        tree.equal(params, state.x) & ~sameness.is_within_noise(state, given[0])
+    )
     state = _restart_if(~has_started(state) | (ended & changed), problem, state, params)
 
     def iterate(state: Iterate) -> Iterate:
@@ -215,14 +251,9 @@ def _update(inputs: Filtered, conjugated: bool) -> tuple[Filtered, Array]:
         value = jnp.full_like(solver.f, jnp.inf)
         found = _Search(solver, solver.gradient)
     else:
-        stays = tree.equal(point, solver.x) & _same_value(problem, solver, value)
-        if grad is None:  # `updates` may have been through a chain
-            gradient = control.cond(~stays, lambda: objective(point)[1], known)
-        problem, conflict = _through_chain(problem, solver, point, updates, gradient)
-        # At a nonsmooth point, two evaluations may pick different gradients.
-        smooth = (solver.num_dual_steps == 0) & ~is_nonsmooth(solver)
-        conflict &= stays & ((grad is not None) | smooth)
-        found = _search(problem, objective, solver, point, (value, gradient), ~stays)
+        found, conflict = _with_value_fn(
+            problem, objective, solver, point, (value, gradient), updates, known, grad is None
+        )
         goal = found.state.x
         value = found.state.f
     change = tuple(jnp.where(jnp.isfinite(u), u, 0) for u in tree.subtract(goal, point))

@@ -26,8 +26,20 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
+def refuse_masked(value: Any) -> Any:
+    """NumPy drops a mask silently, and leaves whatever number lay under it."""
+    for leaf in jax.tree.leaves(value):
+        if np.ma.is_masked(leaf):
+            raise TypeError(
+                "Got a masked array with masked entries. Fill them first, as by "
+                "`array.filled(np.inf)` for an upper limit that is absent, or leave them out."
+            )
+    return value
+
+
 def from_table(leaf: Any) -> Any:
     """The numbers of a pandas Series, a DataFrame or the like. Any other leaf is unchanged."""
+    refuse_masked(leaf)
     if is_numeric(leaf) or isinstance(leaf, type | np.ndarray) or not hasattr(leaf, "__array__"):
         return leaf
     if not jax.tree_util.all_leaves([leaf]):  # such as a variable of flax
@@ -74,6 +86,20 @@ def as_start(x0: Any, in_dataclass: bool = False) -> Any:
     )
 
 
+def check_integers(args: Any) -> None:
+    """Without x64, JAX keeps only the low 32 bits of an integer."""
+    for leaf in jax.tree.leaves(args):
+        is_array = isinstance(leaf, np.ndarray | np.generic)
+        if not is_array or leaf.dtype.kind not in "iu" or not leaf.size:
+            continue
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if leaf.min() < limits.min or leaf.max() > limits.max:
+            raise OverflowError(
+                f"`args` holds integers from {leaf.min()} to {leaf.max()}, which do not fit JAX's "
+                f"{limits.dtype}. Subtract an origin, convert them to floats, or enable x64."
+            )
+
+
 def as_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
     """Make arrays of integers, so that they are traced. Those in a dataclass stay settings."""
     return jax.tree.map(
@@ -97,11 +123,9 @@ def as_parameter(value: Any) -> Any:
                 f"Expected a dense array, got a sparse {type(leaf).__name__}. Pass its `todense()`."
             )
         leaf = from_table(leaf)
-        if isinstance(leaf, jax.Array):
-            return leaf
         if not (is_numeric(leaf) or _is_number_list(leaf)) or np.iscomplexobj(leaf):
             raise TypeError(f"Expected a real number or an array of them, got {leaf!r}.")
-        return np.asarray(leaf, float)
+        return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, float)
 
     return jax.tree.map(convert, value, is_leaf=lambda v: _is_number_list(v) or _is_sparse(v))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -13,7 +14,7 @@ from gmm_jax._jax import control, program
 from gmm_jax._jax.program import Program
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
-from gmm_jax._problem.inputs import Filtered, as_arguments, from_table
+from gmm_jax._problem.inputs import Filtered, as_arguments, check_integers, from_table
 from gmm_jax._problem.layout import Layout
 
 # Forward derivatives are taken in this many directions at a time, which bounds their memory.
@@ -150,6 +151,7 @@ def trace(
         return as_value(value, "The value of `f`"), gradient, Filtered(aux)
 
     def attempt(args: tuple[Any, ...]) -> Objective:
+        check_integers(args)
         traced = program.trace(evaluate, (x,), (Filtered(args),))
         return Objective(traced, jax.config.jax_debug_nans)  # type: ignore[attr-defined]
 
@@ -161,12 +163,29 @@ def trace(
         arrays = jax.tree.map(from_table, args)
         if any(type(a) is int or a is not b for a, b in zip(leaves, jax.tree.leaves(arrays))):
             try:
-                return attempt(arrays)
+                return _unless_misread(attempt(arrays), args, arrays)
             except _NEEDS_VALUES as again:
                 raise _not_traceable(subject) from again
         if isinstance(error, _NEEDS_VALUES):
             raise _not_traceable(subject) from error
         raise
+
+
+def _unless_misread(objective: Objective, tables: Any, arrays: Any) -> Objective:
+    """Arithmetic on a table is that on its array. `d[0]` and `d.mean()` mean something else."""
+    for table, array in zip(jax.tree.leaves(tables), jax.tree.leaves(arrays)):
+        if table is array or not hasattr(table, "iloc"):
+            continue
+        taken = objective.program.parts_taken(array)
+        is_relabelled = not np.array_equal(table.index, np.arange(len(table)))
+        is_indexed = any("slice" in name or "gather" in name for name in taken)
+        if (array.ndim > 1 and taken) or (is_relabelled and is_indexed):
+            raise TypeError(
+                f"`f` indexes or summarises a {type(table).__name__} in `args`, which JAX would "
+                "read by position and without columns. Pass the arrays that it needs, as from "
+                "`table[name].to_numpy()`."
+            )
+    return objective
 
 
 def _not_traceable(subject: str) -> TypeError:

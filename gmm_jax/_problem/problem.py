@@ -178,11 +178,14 @@ def build(
     fixed: Any = None,
     noise: Any = None,
     in_user_loop: bool = False,
+    ignores_bounds: bool = False,
 ) -> Problem:
     """The problem for points like `x`. `memory`, that of a stored state, replaces the default."""
     check_options(geometry, method)
     method = Method() if method is None else method
     layout, psi = composite.bind(prox, x)
+    if ignores_bounds:
+        psi = Composite([(term.without_bounds(), blocks) for term, blocks in psi.parts])
     bound = (geometries.Euclidean() if geometry is None else geometry).bind(layout)
     _check_pair(psi, bound)
     if method.pairs and not bound.has_known_domain:

@@ -53,6 +53,7 @@ class Setup(NamedTuple):
     memory: Memory | None = None
     prox_step: ProxStep | None = None
     in_user_loop: bool = False
+    ignores_bounds: bool = False
     witness: _Witness | None = None
 
     def problem(self) -> Problem:

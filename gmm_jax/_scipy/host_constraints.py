@@ -15,7 +15,7 @@ from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._problem import setup
-from gmm_jax._problem.inputs import Filtered
+from gmm_jax._problem.inputs import Filtered, refuse_masked
 from gmm_jax._problem.setup import Setup
 from gmm_jax._terms import pytree
 
@@ -71,6 +71,9 @@ def _as_item(label: str, given: Any, size: int) -> _Item:
         )
     from scipy.optimize import OptimizeWarning  # slow to import
 
+    refuse_masked((given.lb, given.ub))
+    if np.iscomplexobj(getattr(given, "A", 0)):
+        raise TypeError(f"{label}: `A` is complex. Give its real and imaginary parts as rows.")
     if np.any(given.keep_feasible & (np.asarray(given.lb) < np.asarray(given.ub))):
         message = f"gmm_jax.minimize ignores `keep_feasible` in {label}. Only `bounds` always hold."
         warnings.warn(message, OptimizeWarning, stacklevel=2)

@@ -14,6 +14,7 @@ from gmm_jax._api.solution import MESSAGES
 from gmm_jax._core.quasi_newton import ExplicitPairs
 from gmm_jax._core.states import Iterate, Status
 from gmm_jax._jax import control
+from gmm_jax._problem.inputs import refuse_masked
 from gmm_jax._problem.method import MAX_PAIRS, Method, check_count
 from gmm_jax._problem.setup import Setup
 from gmm_jax._scipy import host_constraints
@@ -47,9 +48,9 @@ def _bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         sides: Any = (-np.inf, np.inf)
     elif hasattr(bounds, "lb"):
-        sides = (bounds.lb, bounds.ub)
+        sides = refuse_masked((bounds.lb, bounds.ub))
     else:
-        pairs = list(bounds)
+        pairs = list(refuse_masked(bounds))
         if not pairs or any(np.size(np.array(pair, object)) != 2 for pair in pairs):
             raise ValueError("`bounds` must be a Bounds, or a (lower, upper) pair for each entry.")
         sides = [
@@ -279,7 +280,7 @@ def minimize(
     """
     from scipy.optimize import OptimizeResult
 
-    x = np.atleast_1d(np.asarray(x0))
+    x = np.atleast_1d(np.asarray(refuse_masked(x0)))
     if x.ndim != 1 or not x.size or np.iscomplexobj(x):
         raise ValueError(
             f"`x0` must be a real vector, got the shape {x.shape} and dtype {x.dtype}."

@@ -91,6 +91,10 @@ class Term(abc.ABC):
         """For each entry, the sum over the entries that the prox couples it to."""
         return group_sum(x, getattr(self, "axis", None))
 
+    def without_bounds(self) -> "Term":
+        """The term without its `lower` and `upper`, except where they are equal."""
+        return self
+
     def requirements(self) -> dict[str, Any]:
         """Conditions on the parameters by their description, for NumPy and traced arrays alike."""
         return {}

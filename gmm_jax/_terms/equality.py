@@ -79,6 +79,10 @@ class LinearEquality(Term):
         outside = self.outside(x, FEASIBLE / 2 * float(jnp.finfo(x[0].dtype).eps))[0]
         return tree.select(outside, self.prox(x, tree.ones_like(x)), x)
 
+    def without_bounds(self) -> "LinearEquality":
+        box = self._box.without_bounds()
+        return dataclasses.replace(self, lower=box.lower, upper=box.upper)
+
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         """Any multipliers give a bound. Those of a short step from x give a good one."""
         slope, _ = self._flat(z)

@@ -86,6 +86,14 @@ class Separable(Term):
         corners += [] if self.l1 is None else [(x == 0) & (self.l1 > 0)]
         return functools.reduce(jnp.logical_or, corners, jnp.zeros(x.shape, bool))
 
+    def without_bounds(self) -> "Separable":
+        if self.lower is None or self.upper is None:
+            return dataclasses.replace(self, lower=None, upper=None)
+        is_fixed = self.lower == self.upper
+        lower = jnp.where(is_fixed, self.lower, -jnp.inf)
+        upper = jnp.where(is_fixed, self.upper, jnp.inf)
+        return dataclasses.replace(self, lower=lower, upper=upper)
+
     def coupled_sum(self, x: Vector) -> Vector:
         return x
 

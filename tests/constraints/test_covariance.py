@@ -37,3 +37,15 @@ def test_entries_that_a_penalty_fuses_vary_together_and_a_fixed_one_not_at_all(d
     sol = solve(loss, {"held": 2.0, "level": jnp.zeros(3)}, **options)
     expected = scipy.linalg.block_diag(0, np.full((2, 2), 0.5), 1)
     assert_allclose(covariance(loss, sol.x, **options), expected, atol=1e-4)
+
+
+def test_a_bound_beside_a_constraint_shrinks_no_error():
+    options = {
+        "args": (np.array([3.0, 1.0, -4.0]),),
+        "prox": prox.nonnegative(),
+        "constraints": constraint(np.ones((1, 3)), lower=3.0, upper=3.0),
+    }
+    x = solve(distance, np.ones(3), **options).x
+    assert x[2] == 0
+    expected = inverse_along(np.eye(3), np.ones((1, 3)))
+    assert_allclose(covariance(distance, x, **options), expected, atol=1e-7)

@@ -24,7 +24,7 @@ def test_raw_features(dtype):
     features = features * np.logspace(-4, 5, 11)
     root = np.linalg.pinv(features / features.max(0)) / features.max(0)[:, None]
     expected = len(targets) * root @ root.T
-    actual = covariance(least_squares, np.zeros(11), args=(features, targets))
+    actual = covariance(least_squares, root @ targets, args=(features, targets))
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     assert_allclose(actual / scale, expected / scale, atol=1e-2 if dtype == np.float32 else 1e-9)
 
@@ -43,13 +43,13 @@ def test_the_order_is_that_of_ravel_pytree():
 @pytest.mark.parametrize(
     "term", [prox.box(-0.2, 0.4), prox.elastic_net(0.3, 0.5)], ids=["box", "net"]
 )
-def test_held_entries_get_zeros(term):
+def test_held_entries_get_zeros_and_a_bound_shrinks_no_error(term):
     fixed = np.arange(6) == 5
     x = solve(least_squares, np.full(6, 0.1), args=DATA, prox=term, fixed=fixed).x
-    free = ~fixed & ~np.isin(x, [-0.2, 0, 0.4])
+    free = ~fixed & (x != 0)
     expected, ridge = np.zeros((6, 6)), 0 if term.l2 is None else term.l2
     expected[np.ix_(free, free)] = np.linalg.inv((HESSIAN + ridge * np.eye(6))[np.ix_(free, free)])
-    assert 0 < free.sum() < 5
+    assert 0 < np.isin(x, [-0.2, 0, 0.4]).sum() < 5
     assert_allclose(covariance(least_squares, x, args=DATA, prox=term, fixed=fixed), expected)
 
 
@@ -61,6 +61,29 @@ def test_along_a_simplex():
     assert_allclose(
         covariance(least_squares, x, args=DATA, prox=prox.simplex()), expected, atol=1e-9
     )
+
+
+def test_no_errors_away_from_a_minimiser(dtype):
+    assert np.isnan(covariance(lambda x: jnp.sum((x - 5) ** 2), np.zeros(2))).all()
+    term = prox.l1(0.3)
+    sparse = solve(least_squares, np.zeros(6), args=DATA, prox=term).x
+    assert np.isfinite(covariance(least_squares, sparse, args=DATA, prox=term)).all()
+    assert np.isnan(covariance(least_squares, sparse, args=DATA)).all()
+    assert np.isnan(covariance(least_squares, np.zeros(6), args=DATA, prox=term)).all()
+    assert np.isnan(covariance(least_squares, sparse, args=(FEATURES, -TARGETS), prox=term)).all()
+
+
+def test_a_capacitance_in_farads(dtype):
+    """The curvature in the capacitance is 5e38, which float32 cannot hold."""
+    volts = np.linspace(1, 2, 20)
+
+    def misfit(p):
+        return jnp.sum(((p[0] * volts + p[1] - 5e-12 * volts - 1e-12) / 3e-19) ** 2) / 2
+
+    design = np.column_stack([volts, np.ones(20)]) * 100
+    errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design))) * 3e-17
+    found = covariance(misfit, np.array([5e-12, 1e-12]))
+    assert_allclose(np.sqrt(np.diag(np.asarray(found, float))), errors, rtol=1e-3)
 
 
 def test_no_covariance():

@@ -47,7 +47,7 @@ def test_a_rule_inside_a_rule_is_in_the_key_of_second_derivatives():
 
     with jax.enable_x64(False):
         for factor in (1.0, 4.0):
-            assert_allclose(gmm_jax.covariance(with_curvature(factor), jnp.ones(1)), 1 / factor)
+            assert_allclose(gmm_jax.covariance(with_curvature(factor), jnp.zeros(1)), 1 / factor)
 
 
 def test_the_context_of_an_equation_is_in_the_key():
@@ -83,8 +83,9 @@ def test_a_second_call_compiles_nothing(f, compilations):
 @pytest.mark.quick
 def test_rules_of_jax_compile_no_second_covariance(compilations):
     def errors():
+        slope = 2 + 1 / (1 + np.exp(-1))  # which puts the minimiser at 1
         return gmm_jax.covariance(
-            lambda x: jnp.sum(jax.nn.relu(x) ** 2 + jax.nn.softplus(x)), np.ones(2)
+            lambda x: jnp.sum(jax.nn.relu(x) ** 2 + jax.nn.softplus(x) - slope * x), np.ones(2)
         )
 
     errors()

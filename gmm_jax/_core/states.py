@@ -9,10 +9,13 @@ from jax import Array
 from gmm_jax._core.bundle import Bundle
 from gmm_jax._core.quasi_newton import Metric
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.tree import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 FORMAT_VERSION = 4
+
+# Each buffer of conjugate probes holds at most this many numbers.
+_CONJUGATE_ENTRIES = 2**17
 
 
 class Status(enum.IntEnum):
@@ -44,7 +47,8 @@ class Task(enum.IntEnum):
     TRIALS = 0  # call f
     SCALE = 1  # choose the first metric, now that the first gradient is known
     CHECK = 2  # go on with the convergence check
-    DUAL = 3  # store the last cut, and solve the dual
+    NEWTON = 3  # go on with its last test, at a smooth point
+    DUAL = 4  # store the last cut, and solve the dual
 
 
 class Stage(enum.IntEnum):
@@ -57,6 +61,10 @@ class Stage(enum.IntEnum):
     SADDLE = 4  # to look for negative curvature in the entries that have not moved
     SMOOTH = 5  # to measure how the gradient changes around x
     NONSMOOTH = 6  # to collect cuts from all sides of x
+    MEASURE = 7  # f is smooth at x, and no probe for Newton's step has been set yet
+    CONJUGATE = 8  # to measure the curvature along one more direction
+    DOWNHILL = 9  # likewise, along what is left of the gradient
+    STEP = 10  # to take Newton's step
 
 
 class Proposal(NamedTuple):
@@ -104,9 +112,7 @@ class Progress(NamedTuple):
     marked_length: Array  # the length of the steps when it last halved
     fell_at: Array  # the calls of f until the former
     shortened_at: Array  # and until the latter
-    slow_steps: Array  # serious steps since then
     short_steps: Array  # in a row
-    stretched: Array  # whether the last step was lengthened on purpose
     travel: Array  # how far x had come when F levelled off
 
 
@@ -118,8 +124,24 @@ class Check(NamedTuple):
     gradient_changes: Vector  # the largest that the probes have caused in each entry
     closest: Array  # the least estimated distance to the minimiser so far
     idle_probes: Array  # since that last halved
-    bracketing_probes: Array  # in a row that went past the minimiser
     failures: Array  # checks that failed since F last fell
+
+
+class Conjugates(NamedTuple):
+    """The probes that measure Newton's step, and what they add up to."""
+
+    steps: Rows
+    changes: Rows  # of the gradient, so that `<steps_j, changes_k>` is the identity
+    size: Array  # the directions so far
+    probes: Array  # the calls of f that they took
+    repeats: Array  # of the last probe
+    is_limited: Array  # whether that one cannot be any longer
+    left_over: Vector  # of the random right-hand side
+    diagonal: Vector  # a lower bound on that of the Hessian
+    step: Vector
+    fall: Array  # in F, that the step promises
+    doubt: Array  # the fall that rounding in the slopes would promise
+    is_resolved: Array  # whether every direction so far was
 
 
 class Supervisor(NamedTuple):
@@ -225,6 +247,7 @@ class Iterate(NamedTuple):
     supervisor: Supervisor
     progress: Progress
     check: Check
+    conjugates: Conjugates
     checksum: Array  # of the numbers in psi and in the geometry, to notice a change
     version: Array
     acceleration: Acceleration | None = None  # only in the accelerated method
@@ -268,9 +291,7 @@ def new_progress(calls: Array, value: Array) -> Progress:
         marked_length=zero + jnp.inf,
         fell_at=calls,
         shortened_at=calls,
-        slow_steps=jnp.int32(0),
         short_steps=jnp.int32(0),
-        stretched=jnp.array(False),
         travel=zero,
     )
 
@@ -284,8 +305,29 @@ def new_check(x: Vector) -> Check:
         gradient_changes=zeros,
         closest=jnp.full((), jnp.inf, zeros[0].dtype),
         idle_probes=count,
-        bracketing_probes=count,
         failures=count,
+    )
+
+
+def new_conjugates(x: Vector) -> Conjugates:
+    zeros = tree.zeros_like(x)
+    zero = jnp.zeros((), x[0].real.dtype)
+    size = sum(block.size * (1 + jnp.iscomplexobj(block)) for block in x)
+    rows = tree.empty_rows(min(size, _CONJUGATE_ENTRIES // size), x)
+    count = jnp.int32(0)
+    return Conjugates(
+        steps=rows,
+        changes=rows,
+        size=count,
+        probes=count,
+        repeats=count,
+        is_limited=jnp.array(False),
+        left_over=zeros,
+        diagonal=tuple(block.real for block in zeros),
+        step=zeros,
+        fall=zero,
+        doubt=zero,
+        is_resolved=jnp.array(True),
     )
 
 
@@ -400,6 +442,7 @@ def unstarted(
         supervisor=new_supervisor(count, bundle),
         progress=new_progress(count, infinity),
         check=new_check(x),
+        conjugates=new_conjugates(x),
         checksum=checksum,
         version=jnp.int32(FORMAT_VERSION),
     )

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._core.states import Iterate
+from gmm_jax._core.states import Iterate, Outcome
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.problem import Problem
@@ -13,6 +13,8 @@ _SHORT_IN_FLOAT64 = 1e-9
 _SHORT_IN_FLOAT32 = 1e-6
 # An entry that ends at zero has this fraction of the way that it has come as its size.
 _NEAR_ZERO = 1e-2
+# Backtracking multiplies t by no less than this.
+HARDEST_SHRINK = 0.02
 
 
 def spacing(problem: Problem) -> float:
@@ -67,3 +69,21 @@ def sizes_for_steps(problem: Problem, state: Iterate) -> Vector:
 def noise(state: Iterate) -> Array:
     """The smallest difference in F that means anything."""
     return state.rounding + state.noise
+
+
+def height(state: Iterate) -> Array:
+    """`|F|`, without any cancellation between f and psi."""
+    return jnp.abs(state.f) if state.psi is None else jnp.abs(state.f) + jnp.abs(state.psi)
+
+
+def backtracking_factor(outcome: Outcome) -> Array:
+    """The best fraction of a null step, from the values and the slopes at its ends.
+
+    It takes the larger of two fits: a parabola, and a line plus a power of the distance.
+    """
+    shape = outcome.error / outcome.curvature
+    parabola = outcome.predicted / (2 * (outcome.predicted - outcome.decrease))
+    power = (outcome.predicted / outcome.curvature) ** (1 / shape - 1)
+    convex = (shape > 0) & (shape < 1)
+    fraction = jnp.where(convex, jnp.maximum(power, jnp.minimum(shape, parabola)), parabola)
+    return jnp.where(outcome.finite & (fraction > 0), jnp.clip(fraction, HARDEST_SHRINK, 0.5), 0.1)

@@ -309,7 +309,7 @@ def observe(
     passes = searching & outcome.finite & own.is_ahead & _passes(problem, state, proposal, seen)
 
     # Any lower F keeps the invariant. So x is the best z so far, or a probe that was better.
-    helps = proposal.is_probe & outcome.finite & (outcome.decrease > state.rounding + seen.noise)
+    helps = proposal.is_probe & trial.is_serious(state, proposal, seen)
     serious = helps | (passes & (outcome.decrease > 0))
     state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
 

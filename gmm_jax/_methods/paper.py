@@ -18,6 +18,7 @@ from gmm_jax._core.states import (
     Iterate,
     Outcome,
     Proposal,
+    Stage,
     Task,
     blank,
     first_that_holds,
@@ -29,7 +30,7 @@ from gmm_jax._linalg.tree import Vector
 from gmm_jax._methods.default import measurement, trial
 from gmm_jax._problem.method import PaperMethod
 from gmm_jax._problem.problem import Problem
-from gmm_jax._stopping import check, progress
+from gmm_jax._stopping import check, newton, progress
 
 # With no delta, the gap (14) that counts as solved, as a fraction of the predicted decrease. The
 # cost of (31) grows like its inverse.
@@ -161,6 +162,7 @@ def observe(
     # A step that was not allowed has no length, and L must grow as after any other null step.
     serious = searching & seen.outcome.finite & (seen.outcome.length > 0)
     serious &= _is_serious(problem, state, proposal, seen.outcome, decreases)
+    serious |= (state.check.stage == Stage.STEP) & trial.is_serious(state, proposal, seen)
     disagreement = tree.absolute(tree.subtract(state.gradient, proposal.aggregate))
     spread = tree.inner(disagreement, tolerances.sizes_for_steps(problem, state))
     state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
@@ -188,13 +190,20 @@ def observe(
 def after_batch(problem: Problem, state: Iterate) -> Iterate:
     """Judge the progress of the search."""
     state, advice = progress.review(problem, state)
-    task = first_that_holds((advice.check_is_due, Task.CHECK))
+    task = first_that_holds(
+        (state.check.stage >= Stage.MEASURE, Task.NEWTON), (advice.check_is_due, Task.CHECK)
+    )
     return state._replace(task=task, batch_end=advice.batch_end)
 
 
 def _run_check(problem: Problem, state: Iterate) -> Iterate:
-    return check.advance(problem, state)[0]._replace(task=jnp.int32(Task.TRIALS))
+    state = check.advance(problem, state)[0]
+    return state._replace(task=first_that_holds((state.check.stage == Stage.MEASURE, Task.NEWTON)))
+
+
+def _run_newton(problem: Problem, state: Iterate) -> Iterate:
+    return newton.advance(problem, state)[0]._replace(task=jnp.int32(Task.TRIALS))
 
 
 def tasks(problem: Problem) -> dict[Task, Callable[[Problem, Iterate], Iterate]]:
-    return {Task.CHECK: _run_check}
+    return {Task.CHECK: _run_check, Task.NEWTON: _run_newton}

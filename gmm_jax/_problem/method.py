@@ -228,5 +228,5 @@ def default_memory(
     if has_prox and (has_diagonal or size > FEW):
         affordable = _PROX_PAIRS if cost is None else math.sqrt(cost / size)
         pairs = min(pairs, _PROX_PAIRS, max(affordable, _PROX_PAIRS / 2))
-    least = 7 if size >= 4 * LARGE else 12
+    least = 6 if size >= 4 * LARGE else 12
     return Memory(cuts, max(int(pairs), least))

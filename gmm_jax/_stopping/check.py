@@ -42,7 +42,6 @@ class Result(NamedTuple):
 
     improved: Array  # a probe lowered F
     failed: Array  # x did not pass, so the search should start afresh
-    premature: Array  # x passed as a smooth point, but the search had taken f for nonsmooth
 
 
 class _Reading(NamedTuple):
@@ -106,15 +105,9 @@ def _with_probe_recorded(problem: Problem, state: Iterate, reading: _Reading) ->
     return state._replace(check=old._replace(probe_sizes=sizes, gradient_changes=changes))
 
 
-def _is_out_of_probes(
-    problem: Problem, state: Iterate, reading: _Reading, found: Estimate
-) -> Array:
+def _is_out_of_probes(problem: Problem, state: Iterate) -> Array:
     can_mix = problem.cuts > 1 and state.metric is not None
-    nonsmooth_probes = _NONSMOOTH_PROBES + problem.cuts if can_mix else 0
-    idle = state.check.idle_probes >= jnp.where(reading.nonsmooth, nonsmooth_probes, _SMOOTH_PROBES)
-    # The third probe in a row to bracket the minimiser went only as far as the estimate.
-    found_nothing = reading.smooth & found.is_bracketed & (state.check.bracketing_probes > 1)
-    return (reading.probed & ~reading.improved & idle) | found_nothing | reading.missed
+    return state.check.idle_probes >= (_NONSMOOTH_PROBES + problem.cuts if can_mix else 0)
 
 
 def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Array:
@@ -135,23 +128,20 @@ def _judge(
     problem: Problem, state: Iterate, reading: _Reading, found: Estimate
 ) -> tuple[Array, Array]:
     """The status, and whether this check has failed."""
-    out_of_probes = _is_out_of_probes(problem, state, reading, found)
+    out_of_probes = reading.nonsmooth & _is_out_of_probes(problem, state)
     ready = out_of_probes | _has_probed_enough(problem, state, found)
-    passes_smooth = reading.smooth & criteria.smooth_test(problem, state, found)
-    passes_nonsmooth = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
-    passes = passes_smooth | passes_nonsmooth
-    converged = passes & criteria.meets_tol(problem, state, found, reading.smooth)
+    passes = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
+    converged = passes & criteria.meets_tol(problem, state)
 
     last = state.outcome
     level = ~last.serious & (jnp.abs(last.decrease) <= tolerances.noise(state))
     diverged = (state.check.stage == Stage.RAY) & level & (last.length > progress.DRIFT)
     failed = (out_of_probes | passes) & ~converged
     final = failed & (state.check.failures > 0)
-    limited = passes | (reading.smooth & criteria.is_hidden_by_noise(state, found))
     status = first_that_holds(
         (converged, Status.CONVERGED),
         (diverged, Status.DIVERGED),
-        (final & limited, Status.PRECISION_LIMIT),
+        (final & passes, Status.PRECISION_LIMIT),
         (final, Status.STALLED),
     )
     return status, failed & ~final
@@ -173,15 +163,12 @@ def _next_probe(
     escape: Vector,
 ) -> Proposal:
     """The probe for the next `stage`. At a nonsmooth point the dual replaces it, with its t."""
-    # It moves each entry that has not passed by its probe size. Over that distance many corners
-    # together look smooth, so the last probe goes only as far as the estimate.
+    # It moves each entry that has not passed by its probe size.
     passing = jnp.where(reading.probed, criteria.tolerance(problem), problem.layout.eps)
-    is_last = reading.smooth & found.is_bracketed & (state.check.bracketing_probes > 0)
-    fraction = jnp.where(is_last, found.farthest, 1)
     given = (stage == Stage.RAY) | (stage == Stage.SADDLE)
 
     def step_size(h: Array, distance: Array) -> Array:
-        h = h * _growth(reading, distance) * fraction / jnp.maximum(distance, passing)
+        h = h * _growth(reading, distance) / jnp.maximum(distance, passing)
         return in_range(jnp.where(given, 0, h))  # with the least step size, a prox only projects
 
     h = problem.psi.restrict(tree.each(step_size, found.steps, found.distances))
@@ -204,33 +191,29 @@ def _next_check(
     old = state.check
     widened = probes.widened(problem, state, found.curvature)
     sizes = tree.each(
-        lambda size, distance: size * jnp.where(stage == Stage.NONE, 1, _growth(reading, distance)),
+        lambda size, distance: (
+            size
+            * jnp.where(
+                (stage == Stage.NONE) | (stage == Stage.MEASURE), 1, _growth(reading, distance)
+            )
+        ),
         tree.select(stage == Stage.NONSMOOTH, widened, old.probe_sizes),
         found.distances,
     )
     distance = jnp.where(reading.nonsmooth, found.mean, found.farthest)
     closer = reading.probed & (distance < old.closest / 2)
     idle = ~closer & (reading.probed | (stage == old.stage))
-    bracketed = reading.smooth & found.is_bracketed
     return old._replace(
         stage=stage,
         probe_sizes=sizes,
         gradient_changes=tuple(jnp.where(reading.probed, b, 0) for b in old.gradient_changes),
         closest=jnp.where(closer, distance, jnp.where(reading.probed, old.closest, jnp.inf)),
         idle_probes=jnp.where(idle, old.idle_probes + 1, 0),
-        bracketing_probes=jnp.where(bracketed, old.bracketing_probes + 1, 0),
     )
 
 
-def advance(
-    problem: Problem, state: Iterate, used_dual: Array | bool = False
-) -> tuple[Iterate, Result]:
-    """End the run, send it back to the search, or set the next probe.
-
-    `used_dual` says that the search ended on steps from the dual, in place of plain ones. In a
-    narrow curved valley those die out early, and probes feel only the walls. So a smooth point
-    passes only once plain steps have ended there too.
-    """
+def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
+    """End the run, send it back to the search, or set the next probe."""
     old_stage = state.check.stage
     reading = reduce.once(_read(problem, state))
     state = _with_probe_recorded(problem, state, reading)
@@ -238,10 +221,9 @@ def advance(
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
     status, failed = _judge(problem, state, reading, found)
-    premature = (status == Status.CONVERGED) & reading.smooth & used_dual
-    premature &= state.check.failures == 0
-    status = jnp.where(premature, jnp.int32(Status.RUNNING), status)
-    resumes = reading.improved | failed | premature
+    is_smooth = reading.missed | (reading.smooth & found.is_bracketed)
+    is_smooth |= (reading.smooth | reading.too_far) & (state.check.idle_probes >= _SMOOTH_PROBES)
+    resumes = reading.improved | failed
 
     first = old_stage == Stage.BEGIN
     on_saddle = old_stage == Stage.SADDLE
@@ -252,9 +234,10 @@ def advance(
         (old_stage == Stage.BEGIN_RAY, Stage.RAY),
         (can_escape & (first | (on_saddle & (state.check.idle_probes < 2))), Stage.SADDLE),
         (reading.nonsmooth, Stage.NONSMOOTH),
+        (is_smooth, Stage.MEASURE),
         otherwise=Stage.SMOOTH,
     )
-    stage, status, failed, premature = reduce.once((stage, status, failed, premature))
+    stage, status, failed = reduce.once((stage, status, failed))
     check = _next_check(problem, state, reading, found, stage)
     # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
     needed_cuts = mixed & (state.supervisor.spread > 0)
@@ -262,8 +245,9 @@ def advance(
         status=status,
         roughness=jnp.where(status == Status.RUNNING, state.roughness, needed_cuts),
         proposal=_next_probe(problem, state, reading, found, stage, escape),
+        conjugates=state.conjugates._replace(fall=jnp.maximum(found.error, 0)),
         batch_end=state.num_evals + 1,
-        progress=progress.restarted(state, reading.improved | failed | premature),
-        check=check._replace(failures=check.failures + (failed | premature)),
+        progress=progress.restarted(state, reading.improved | failed),
+        check=check._replace(failures=check.failures + (failed)),
     )
-    return state, Result(improved=reading.improved, failed=failed, premature=premature)
+    return state, Result(improved=reading.improved, failed=failed)

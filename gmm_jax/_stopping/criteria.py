@@ -36,8 +36,6 @@ class Estimate(NamedTuple):
     steps: Vector  # h
     distances: Vector  # d_i / p_i
     farthest: Array  # their maximum
-    relative: Array  # the same, over the sizes of the first probe, before any of them grew
-    overall: Array  # the largest d_i over the largest entry of x
     gain: Array
     error: Array
     curvature: Array
@@ -83,7 +81,6 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
         d = tree.each(lambda d, far, h, long: jnp.maximum(d, far * h / long), d, far, secant, long)
         h = tree.each(jnp.maximum, h, secant)
     distances = tree.divide(d, sizes)
-    first_sizes = probes.first_sizes(problem, state)
     sums = tree.measure(
         products={
             "gain": (d, tree.divide(d, h)),
@@ -91,12 +88,7 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
             "slope": (aggregate, back),
             "rounding": (spacing, tree.divide(spacing, h)),
         },
-        largest={
-            "farthest": distances,
-            "relative": tree.divide(d, first_sizes),
-            "distance": d,
-            "size": tree.each(jnp.maximum, tree.absolute(x), tolerances.sizes(problem, state)),
-        },
+        largest={"farthest": distances},
     )
     if step.gain is not None:  # a bound that is near but not reached still holds a gain
         error += sums["slope"] + problem.psi.value(x) - problem.psi.value(step.point) - step.gain
@@ -104,8 +96,6 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
         steps=h,
         distances=distances,
         farthest=sums["farthest"],
-        relative=sums["relative"],
-        overall=jnp.where(sums["distance"] > 0, sums["distance"] / sums["size"], 0),
         gain=sums["gain"],
         error=error,
         curvature=sums["curvature"],
@@ -118,18 +108,6 @@ def tolerance(problem: Problem) -> Array | float:
     if problem.tol is None:
         return _TOLERANCE
     return jnp.clip(problem.tol / tolerances.probe(problem), _TOLERANCE, BRACKETED)
-
-
-def smooth_test(problem: Problem, state: Iterate, found: Estimate) -> Array:
-    """The probes bracket the minimiser, and x is close to it or F is as low as it can show."""
-    tau = tolerance(problem)
-    distance = found.relative if problem.tol is None else found.farthest
-    close = (distance <= tau) & (found.error <= tau * found.curvature + tolerances.noise(state))
-    fall = state.first_value - state.lowest_value
-    floor = state.rounding + found.rounding + jnp.minimum(state.noise, problem.layout.eps * fall)
-    # Where entries share a step size, rounding stops the search early, and the estimate runs low.
-    gain = found.gain if problem.psi.has_elementwise_steps else 10 * found.gain
-    return found.is_bracketed & (close | (gain + found.error <= floor))
 
 
 def nonsmooth_test(problem: Problem, state: Iterate, found: Estimate) -> Array:
@@ -146,18 +124,8 @@ def is_nearly_stationary(
     return (found.mean <= for_slope) & (found.error <= allowed_error)
 
 
-def meets_tol(problem: Problem, state: Iterate, found: Estimate, smooth: Array) -> Array:
-    """What a user's `tol` asks beside the test: both estimates of the distance are within it.
-
-    That of the probes is not sharper than about half the digits of the dtype.
-    """
+def meets_tol(problem: Problem, state: Iterate) -> Array:
+    """What a user's `tol` asks beside the test."""
     if problem.tol is None:
         return jnp.array(True)
-    eps = problem.layout.eps
-    by_probes = ~smooth | (found.overall <= jnp.maximum(problem.tol, eps**0.45))
-    return by_probes & (jnp.maximum(state.residual, eps / 2) <= problem.tol)
-
-
-def is_hidden_by_noise(state: Iterate, found: Estimate) -> Array:
-    """Whether the fall in F that is left could not be seen."""
-    return found.is_bracketed & (found.gain + found.error <= tolerances.noise(state))
+    return jnp.maximum(state.residual, problem.layout.eps / 2) <= problem.tol

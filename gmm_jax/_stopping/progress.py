@@ -19,10 +19,6 @@ _BATCH = 8
 # metric the steps are more erratic, so all such counts are this many times as long.
 _IDLE_TRIALS = 12
 _WITHOUT_METRIC = 4
-# Short steps go on while their length halves within this many serious steps, or within this many
-# over the calls so far: after fast convergence, a pause far above rounding is the sign of a valley.
-_FAST = 3
-_FAST_RUN = 500
 # At a nonsmooth point, F has only fallen if it has by this many short steps' worth.
 _SLIGHT_FALL = 100.0
 # Of the whole fall in F. A smaller gain means that F has levelled off, and a larger noise comes
@@ -36,7 +32,6 @@ _RUNAWAY = 1e18
 
 class Advice(NamedTuple):
     check_is_due: Array
-    stretch: Array  # a factor for the next step
     batch_end: Array  # the calls of f at which to look again
 
 
@@ -59,7 +54,11 @@ def _is_short(problem: Problem, state: Iterate) -> Array:
     last = state.outcome
     least = jnp.maximum(_least_gain(problem, state), tolerances.noise(state) / 10)
     promises_little = (_spread(state) > 0) & (last.predicted <= least)
-    short = (last.length <= tolerances.short_step(problem)) | promises_little
+    short = last.length <= tolerances.short_step(problem)
+    if problem.tol is None:  # F may still be falling towards zero
+        is_slight = last.predicted <= tolerances.height(state) / 1e3
+        short &= is_slight | (last.length <= tolerances.spacing(problem))
+    short |= promises_little
     return short & (state.check.stage == Stage.NONE) & (state.num_evals > 1)
 
 
@@ -88,29 +87,19 @@ def _noted(problem: Problem, state: Iterate) -> tuple[Progress, Array]:
         marked_length=jnp.where(shortened | regrew, length, old.marked_length),
         fell_at=jnp.where(fell | (hidden & long), state.num_evals, old.fell_at),
         shortened_at=jnp.where(shortened, state.num_evals, old.shortened_at),
-        slow_steps=jnp.where(shortened, 0, old.slow_steps + last.serious),
         short_steps=jnp.where(_is_short(problem, state), old.short_steps + 1, 0),
     )
     return progress, fell
 
 
-def _has_run_out(problem: Problem, state: Iterate, progress: Progress) -> tuple[Array, Array]:
-    """Whether the search has ended, and whether one stretched step should confirm that first."""
+def _has_run_out(problem: Problem, state: Iterate, progress: Progress) -> Array:
+    """Whether the search has ended."""
     calls = state.num_evals
     plain = _spread(state) == 0
     slowness = 1 if problem.pairs else _WITHOUT_METRIC
     patience = slowness * _IDLE_TRIALS + (calls >> 3) + jnp.where(plain, 0, 2 * problem.cuts)
     stagnant = calls - jnp.maximum(progress.fell_at, progress.shortened_at) >= patience
-
-    # A slight slope along a valley can hide under the rest of the gradient. So while convergence
-    # is fast, the gradient is followed down to its rounding.
-    fast = (progress.slow_steps < _FAST) | (progress.slow_steps * calls < _FAST_RUN)
-    at_rounding = state.outcome.length <= problem.layout.eps**0.9
-    fast &= ~at_rounding & plain & (problem.tol is None)
-    settled = (progress.short_steps >= 2 * slowness) & ~fast
-    stretches = settled & plain & (problem.pairs > 0)
-    confirmed = progress.stretched & (at_rounding | ~state.outcome.serious)
-    return (settled & ~stretches) | stagnant | confirmed, stretches
+    return stagnant | (progress.short_steps >= 2 * slowness)
 
 
 class _Drift(NamedTuple):
@@ -138,39 +127,33 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
         travel=travel,
         is_some=growth > 1 + DRIFT,
         is_far=(growth > 2) & (gain <= eps * fall),
-        status=first_that_holds((runaway & level, Status.DIVERGED), (runaway, Status.UNBOUNDED)),
+        status=first_that_holds(
+            (runaway & level, Status.DIVERGED), (runaway & (state.value < 0), Status.UNBOUNDED)
+        ),
     )
 
 
 def review(problem: Problem, state: Iterate) -> tuple[Iterate, Advice]:
     """Update `state.progress`, begin the check if it is due, and end the run if x has run away."""
     progress, fell = _noted(problem, state)
-    ended, stretches = _has_run_out(problem, state, progress)
+    ended = _has_run_out(problem, state, progress)
     drift = _drift(problem, state)
     checking = state.check.stage != Stage.NONE
     enabled = ~checking & (True if problem.tol is None else problem.tol > 0)
     begins = enabled & (ended | drift.is_far)
-    stretches &= enabled & ~begins
 
     stage = first_that_holds(
         (begins & drift.is_some, Stage.BEGIN_RAY),
         (begins, Stage.BEGIN),
         otherwise=state.check.stage,
     )
-    # The stretched step goes towards the length of a probe.
-    stretch = jnp.clip(tolerances.probe(problem) / state.outcome.length, 10, 1e4)
     advice = Advice(
         check_is_due=begins | checking,
-        stretch=jnp.where(stretches, stretch, 1),
         batch_end=state.num_evals + jnp.where(progress.short_steps > 0, jnp.int32(1), _BATCH),
     )
     state = state._replace(
         status=jnp.where(state.status == Status.RUNNING, drift.status, state.status),
-        progress=progress._replace(
-            short_steps=jnp.where(stretches, 0, progress.short_steps),
-            stretched=stretches,
-            travel=drift.travel,
-        ),
+        progress=progress._replace(travel=drift.travel),
         check=state.check._replace(stage=stage, failures=jnp.where(fell, 0, state.check.failures)),
     )
     return state, advice

@@ -21,7 +21,7 @@ from gmm_jax._methods.default import cuts, dual, proximal, scales, trial
 from gmm_jax._methods.default.trial import metric_of
 from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
-from gmm_jax._stopping import check, probes, progress
+from gmm_jax._stopping import check, newton, probes, progress
 
 # The first step, in the scales of the variables. A positive geometry knows those for certain.
 _FIRST_RADIUS = 0.1
@@ -62,13 +62,14 @@ def after_batch(problem: Problem, state: Iterate) -> Iterate:
     t = jnp.where(state.proposal.is_probe | (state.num_evals == 1), 1, state.step_size)
     task = first_that_holds(
         (metric_of(state).scaling == 0, Task.SCALE),
+        (state.check.stage >= Stage.MEASURE, Task.NEWTON),
         (advice.check_is_due, Task.CHECK),
         otherwise=_task_of_search(problem, state),
     )
     no = jnp.array(False)
     return state._replace(
         task=task,
-        step_size=in_range(advice.stretch * jnp.where(advice.stretch > 1, jnp.maximum(t, 1), t)),
+        step_size=t,
         batch_end=advice.batch_end,
         proposal=state.proposal._replace(from_dual=no, is_probe=no),
     )
@@ -124,40 +125,57 @@ def _probed_diagonal(problem: Problem, state: Iterate) -> tuple[Vector, Vector]:
     return learned, problem.psi.restrict(probes.suggested_steps(state, learned))
 
 
-def _run_check(problem: Problem, state: Iterate) -> Iterate:
-    """One step of the convergence check. If it sends x back to the search, mend the metric.
+def _mended(problem: Problem, state: Iterate, result: check.Result, scaling: Array) -> Metric:
+    """The metric for a search that the check has sent on again.
 
-    If a probe lowered F, the diagonal had frozen some entries, and is raised. At a nonsmooth point
-    the pairs had done so too, and go. If the probes failed, the search starts afresh from what
-    they measured. If the dual had led to a smooth point, plain steps take over.
+    If a probe lowered F, the diagonal had frozen some entries, and is raised. If the probes failed,
+    the search starts afresh from what they measured.
     """
+    metric = quasi_newton.forget(metric_of(state), result.failed)
+    if metric.diagonal is None:
+        return metric
+    learned, probed = _probed_diagonal(problem, state)
+    mended = tree.select(result.improved, tree.each(jnp.maximum, learned, probed), probed)
+    new = _with_diagonal_in_u(problem, state, metric._replace(diagonal=mended, scaling=scaling))
+    return tree.select(result.improved | result.failed, new, metric)
+
+
+def _run_check(problem: Problem, state: Iterate) -> Iterate:
+    """One step of the convergence check."""
     before = state.check.stage
     last_step_size = state.proposal.step_size
-    used_dual = trial.is_nonsmooth(state) & (problem.pairs > 0 and problem.cuts > 1)
-    state, result = check.advance(problem, state, used_dual)
-    resumes = result.improved | result.failed
+    state, result = check.advance(problem, state)
+    # At a nonsmooth point the pairs had frozen entries too. The scaling goes half way, in ratio, to
+    # the step that has just paid.
     collapsed = result.improved & (before == Stage.NONSMOOTH)
-    metric = quasi_newton.forget(metric_of(state), result.failed | collapsed)
-    if metric.diagonal is not None:
-        learned, probed = _probed_diagonal(problem, state)
-        mended = tree.select(result.improved, tree.each(jnp.maximum, learned, probed), probed)
-        # Half way, in ratio, to the step that has just paid.
-        scaling = jnp.where(collapsed, jnp.sqrt(last_step_size), 1)
-        new = _with_diagonal_in_u(problem, state, metric._replace(diagonal=mended, scaling=scaling))
-        metric = tree.select(resumes, new, metric)
+    metric = _mended(problem, state, result, jnp.where(collapsed, jnp.sqrt(last_step_size), 1))
     # Only cuts from near x may vouch for it, and concavity seen from afar says nothing of those.
     begins = (before != Stage.SMOOTH) & (state.check.stage == Stage.SMOOTH)
     assert state.bundle.distances is not None
     far = state.bundle.distances > tolerances.probe(problem)
     concavity = jnp.where(begins, 0, state.supervisor.concavity)
+    is_smooth = state.check.stage == Stage.MEASURE
     return state._replace(
-        metric=metric,
+        metric=quasi_newton.forget(metric, collapsed),
         bundle=bundle.forget(state.bundle, result.failed | (begins & far)),
         supervisor=state.supervisor._replace(concavity=concavity),
-        roughness=jnp.where(collapsed, 1, jnp.where(result.premature, 0, state.roughness)),
+        roughness=jnp.where(collapsed, 1, state.roughness),
         step_size=jnp.ones_like(state.step_size),
-        task=_task_of_search(problem, state),
+        task=jnp.where(is_smooth, Task.NEWTON, _task_of_search(problem, state)),
     )
+
+
+def _run_newton(problem: Problem, state: Iterate) -> Iterate:
+    """One step of the last test at a smooth point."""
+    state, result = newton.advance(problem, state)
+    resumes = state.check.stage == Stage.NONE
+    state = state._replace(
+        metric=_mended(problem, state, result, jnp.ones_like(state.f)),
+        roughness=jnp.where(resumes, 0, state.roughness),
+        step_size=jnp.ones_like(state.step_size),
+    )
+    measures = state.check.stage >= Stage.MEASURE
+    return state._replace(task=jnp.where(measures, Task.TRIALS, _task_of_search(problem, state)))
 
 
 def _adapt_to_last_step(problem: Problem, state: Iterate) -> Iterate:
@@ -178,7 +196,7 @@ def _adapt_to_last_step(problem: Problem, state: Iterate) -> Iterate:
     if not problem.is_free:  # nor if the dual, which then is no QP, ran out of rounds
         least = reduce.smallest(state.bundle.errors - state.supervisor.slopes)
         repairs &= least + (last.decrease + last.change) > 0.1 * last.predicted
-    t = jnp.where(last.serious | repairs, 1, trial.backtracking_factor(last))
+    t = jnp.where(last.serious | repairs, 1, tolerances.backtracking_factor(last))
 
     applies = state.supervisor.searched_at + 1 == state.num_evals
     applies &= state.check.stage == Stage.NONE
@@ -266,7 +284,7 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
 def tasks(problem: Problem) -> dict[Task, Callable[[Problem, Iterate], Iterate]]:
     """The work for each task that this problem can ask for."""
     work: dict[Task, Callable[[Problem, Iterate], Iterate]]
-    work = {Task.SCALE: _choose_metric, Task.CHECK: _run_check}
+    work = {Task.SCALE: _choose_metric, Task.CHECK: _run_check, Task.NEWTON: _run_newton}
     if problem.cuts > 1 or not problem.pairs:
         work[Task.DUAL] = _propose_from_dual
     return work

@@ -19,6 +19,7 @@ from gmm_jax._core.states import (
     Outcome,
     Overshoot,
     Proposal,
+    Stage,
     Status,
     first_that_holds,
     has_started,
@@ -37,8 +38,6 @@ _SUFFICIENT_DECREASE = 1e-4
 _GROWTH = 4.0
 # f looks linear if a step gains this fraction of its predicted decrease.
 _LINEAR_RATIO = 0.9
-# Backtracking multiplies t by no less than this.
-_HARDEST_SHRINK = 0.02
 # f is a parabola along a step up to this misfit, and roughly one up to this.
 _PARABOLA = 0.03
 _ROUGH_PARABOLA = 0.25
@@ -92,7 +91,7 @@ def observe(
 ) -> Iterate:
     """Take in f and its gradient at the proposed point."""
     seen = measure(problem, state, proposal, f, gradient)
-    serious = _is_serious(state, proposal, seen)
+    serious = is_serious(state, proposal, seen)
     learns = _gives_pair(state, proposal, seen, serious)
     seen, serious, learns = reduce.once((seen, serious, learns), state)
     state = state._replace(
@@ -106,7 +105,7 @@ def observe(
     return end_batch_if(is_nonsmooth(state), state)
 
 
-def _is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
+def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     """Armijo's test. A probe must lower F visibly, or curve down from a zero gradient."""
     outcome = seen.outcome
     visible = state.rounding + seen.noise
@@ -115,7 +114,9 @@ def _is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, state.first_value)
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
-    return outcome.finite & jnp.where(proposal.is_probe & ~proposal.from_dual, helps, armijo)
+    helps &= state.check.stage < Stage.CONJUGATE  # those all belong to one x
+    is_step = ~proposal.is_probe | proposal.from_dual | (state.check.stage == Stage.STEP)
+    return outcome.finite & jnp.where(is_step, armijo, helps)
 
 
 def _gives_pair(state: Iterate, proposal: Proposal, seen: Measured, serious: Array) -> Array:
@@ -126,7 +127,8 @@ def _gives_pair(state: Iterate, proposal: Proposal, seen: Measured, serious: Arr
     after_plain = serious | ((seen.misfit < _ROUGH_PARABOLA) & (seen.ratio > -10))
     after_dual = serious | ~is_far(state, outcome)
     after_dual &= seen.curvature > -_LEAST_CURVATURE * seen.slope
-    return usable & ~proposal.is_probe & jnp.where(proposal.from_dual, after_dual, after_plain)
+    usable &= ~proposal.is_probe | (serious & (state.check.stage == Stage.STEP))
+    return usable & jnp.where(proposal.from_dual, after_dual, after_plain)
 
 
 def is_far(state: Iterate, outcome: Outcome) -> Array:
@@ -183,25 +185,14 @@ def _next_metric(
     return new._replace(pairs=pairs, diagonal=diagonal, scaling=scaling, boost=boost)
 
 
-def backtracking_factor(outcome: Outcome) -> Array:
-    """The best fraction of a null step, from the values and the slopes at its ends.
-
-    It takes the larger of two fits: a parabola, and a line plus a power of the distance.
-    """
-    shape = outcome.error / outcome.curvature
-    parabola = outcome.predicted / (2 * (outcome.predicted - outcome.decrease))
-    power = (outcome.predicted / outcome.curvature) ** (1 / shape - 1)
-    convex = (shape > 0) & (shape < 1)
-    fraction = jnp.where(convex, jnp.maximum(power, jnp.minimum(shape, parabola)), parabola)
-    return jnp.where(outcome.finite & (fraction > 0), jnp.clip(fraction, _HARDEST_SHRINK, 0.5), 0.1)
-
-
 def _next_step_size(proposal: Proposal, seen: Measured, serious: Array, learns: Array) -> Array:
     """t backtracks as in a line search, and returns to 1 once a pair holds the curvature."""
     t = proposal.step_size
     longer = jnp.where(seen.ratio > _LINEAR_RATIO, jnp.maximum(_GROWTH * t, 1), 1)
-    with_pair = jnp.where(serious, longer, jnp.minimum(t / _HARDEST_SHRINK, 1) * _LINEAR_RATIO)
-    without_pair = t * jnp.where(serious, _GROWTH, backtracking_factor(seen.outcome))
+    with_pair = jnp.where(
+        serious, longer, jnp.minimum(t / tolerances.HARDEST_SHRINK, 1) * _LINEAR_RATIO
+    )
+    without_pair = t * jnp.where(serious, _GROWTH, tolerances.backtracking_factor(seen.outcome))
     return in_range(jnp.where(learns, with_pair, without_pair))
 
 

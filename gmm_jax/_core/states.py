@@ -57,14 +57,16 @@ class Stage(enum.IntEnum):
     NONE = 0  # the search is running
     BEGIN = 1  # the search has run out of steps, and no probe has been set yet
     BEGIN_RAY = 2  # likewise, but x has drifted
-    RAY = 3  # to see whether F rises again further out
-    SADDLE = 4  # to look for negative curvature in the entries that have not moved
-    SMOOTH = 5  # to measure how the gradient changes around x
-    NONSMOOTH = 6  # to collect cuts from all sides of x
-    MEASURE = 7  # f is smooth at x, and no probe for Newton's step has been set yet
-    CONJUGATE = 8  # to measure the curvature along one more direction
-    DOWNHILL = 9  # likewise, along what is left of the gradient
-    STEP = 10  # to take Newton's step
+    BEGIN_ZERO = 3  # x and F are both shrinking to nothing
+    RAY = 4  # to see whether F rises again further out
+    ZERO = 5  # to see whether zero is the minimiser
+    SADDLE = 6  # to look for negative curvature in the entries that have not moved
+    SMOOTH = 7  # to measure how the gradient changes around x
+    NONSMOOTH = 8  # to collect cuts from all sides of x
+    MEASURE = 9  # no probe for Newton's step has been set yet
+    CONJUGATE = 10  # to measure the curvature along one more direction
+    DOWNHILL = 11  # likewise, along what is left of the gradient
+    STEP = 12  # to take Newton's step
 
 
 class Proposal(NamedTuple):
@@ -114,6 +116,8 @@ class Progress(NamedTuple):
     shortened_at: Array  # and until the latter
     short_steps: Array  # in a row
     travel: Array  # how far x had come when F levelled off
+    measured_value: Array  # F when Newton's step was last measured
+    due_at: Array  # the calls of f at which to measure it, even if the search has not ended
 
 
 class Check(NamedTuple):
@@ -142,6 +146,7 @@ class Conjugates(NamedTuple):
     fall: Array  # in F, that the step promises
     doubt: Array  # the fall that rounding in the slopes would promise
     is_resolved: Array  # whether every direction so far was
+    is_nonsmooth: Array  # whether x has been found to be a nonsmooth point
 
 
 class Supervisor(NamedTuple):
@@ -293,6 +298,8 @@ def new_progress(calls: Array, value: Array) -> Progress:
         shortened_at=calls,
         short_steps=jnp.int32(0),
         travel=zero,
+        measured_value=zero + jnp.inf,
+        due_at=calls,
     )
 
 
@@ -328,6 +335,7 @@ def new_conjugates(x: Vector) -> Conjugates:
         fall=zero,
         doubt=zero,
         is_resolved=jnp.array(True),
+        is_nonsmooth=jnp.array(False),
     )
 
 

@@ -13,6 +13,8 @@ _SHORT_IN_FLOAT64 = 1e-9
 _SHORT_IN_FLOAT32 = 1e-6
 # An entry that ends at zero has this fraction of the way that it has come as its size.
 _NEAR_ZERO = 1e-2
+# A fall below this fraction of F may be hidden by its noise. A greater one must be found.
+SLIGHT = 1e-3
 # Backtracking multiplies t by no less than this.
 HARDEST_SHRINK = 0.02
 
@@ -74,6 +76,11 @@ def noise(state: Iterate) -> Array:
 def height(state: Iterate) -> Array:
     """`|F|`, without any cancellation between f and psi."""
     return jnp.abs(state.f) if state.psi is None else jnp.abs(state.f) + jnp.abs(state.psi)
+
+
+def slight_fall(state: Iterate) -> Array:
+    """Beside F, or beside its fall so far."""
+    return SLIGHT * (height(state) + state.first_value - state.lowest_value)
 
 
 def backtracking_factor(outcome: Outcome) -> Array:

@@ -69,6 +69,11 @@ class Problem:
         return self.layout.size <= FEW
 
     @property
+    def has_dual(self) -> bool:
+        """Whether cuts can be mixed at a nonsmooth point."""
+        return self.cuts > 1 and type(self.method) is Method
+
+    @property
     def corrects_overshoot(self) -> bool:
         """That saves calls, but its passes over a large x would cost more than they do."""
         return self.is_free and self.pairs > 0 and self.layout.size < LARGE

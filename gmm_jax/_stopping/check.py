@@ -35,6 +35,8 @@ _SMOOTH_PROBES = 12
 _NONSMOOTH_PROBES = 50
 # A nonsmooth point needs no more probes once it passes its test by this factor.
 _MARGIN = 1e-3
+# If the search for a hidden slope has lowered F by this fraction, there may be another.
+_WORTH_A_LOOK = 1e-4
 
 
 class Result(NamedTuple):
@@ -52,7 +54,7 @@ class _Reading(NamedTuple):
     smooth: Array
     nonsmooth: Array
     too_far: Array  # f is not finite there, or the probe met a wall
-    missed: Array  # F is lower there, but x stayed
+    is_lower: Array  # F is lower there, and shows no corner
     informative: Array  # whether its change in the gradient counts
 
 
@@ -65,22 +67,18 @@ def _read(problem: Problem, state: Iterate) -> _Reading:
     # A wall is a slope that changes only at the far end of the probe.
     wall = jnp.abs(last.error - last.curvature) + noise < (1 - _WALL_SHAPE) * last.curvature
     moved = last.serious & (last.length > tolerances.spacing(problem))
-    improved = probed & jnp.where(from_dual, progress.fell_just_now(state), moved)
     too_far = (stage == Stage.SMOOTH) & (wall | ~last.finite)
     sharp = last.error + noise < _NONSMOOTH_SHAPE * last.curvature
-    if problem.pairs and problem.tol is None:
-        # The dual ends a search whose gains are slight but visible. At a smooth point they count.
-        improved |= probed & ~sharp & ~last.serious & progress.fell_just_now(state)
-    # The paper's method never moves x to a probe, however much lower F is there.
-    missed = (stage == Stage.SMOOTH) & last.finite & ~last.serious & (last.decrease > noise)
-    usable = probed & ~improved & ~too_far & ~missed
+    improved = jnp.where(from_dual, progress.fell_just_now(state), probed & moved & sharp)
+    is_lower = (stage == Stage.SMOOTH) & last.finite & ~improved & (last.decrease > noise)
+    usable = probed & ~improved & ~too_far & ~is_lower
     return _Reading(
         probed=probed,
         improved=improved,
         smooth=usable & ~(sharp | from_dual),
         nonsmooth=usable & (sharp | from_dual),
         too_far=too_far,
-        missed=missed,
+        is_lower=is_lower,
         informative=probed & last.finite & ~wall,
     )
 
@@ -106,8 +104,7 @@ def _with_probe_recorded(problem: Problem, state: Iterate, reading: _Reading) ->
 
 
 def _is_out_of_probes(problem: Problem, state: Iterate) -> Array:
-    can_mix = problem.cuts > 1 and state.metric is not None
-    return state.check.idle_probes >= (_NONSMOOTH_PROBES + problem.cuts if can_mix else 0)
+    return state.check.idle_probes >= (_NONSMOOTH_PROBES + problem.cuts if problem.has_dual else 0)
 
 
 def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Array:
@@ -126,25 +123,33 @@ def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Arr
 
 def _judge(
     problem: Problem, state: Iterate, reading: _Reading, found: Estimate
-) -> tuple[Array, Array]:
-    """The status, and whether this check has failed."""
+) -> tuple[Array, Array, Array]:
+    """The status, whether this check has failed, and whether a slope may still be hidden."""
     out_of_probes = reading.nonsmooth & _is_out_of_probes(problem, state)
     ready = out_of_probes | _has_probed_enough(problem, state, found)
     passes = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
     converged = passes & criteria.meets_tol(problem, state)
+    gained = state.progress.measured_value - state.value
+    was_searched = state.conjugates.is_nonsmooth & (
+        gained <= _WORTH_A_LOOK * tolerances.height(state)
+    )
+    may_hide = converged & ~was_searched & (problem.has_dual and problem.pairs > 0)
 
     last = state.outcome
     level = ~last.serious & (jnp.abs(last.decrease) <= tolerances.noise(state))
     diverged = (state.check.stage == Stage.RAY) & level & (last.length > progress.DRIFT)
     failed = (out_of_probes | passes) & ~converged
+    is_noisy = (state.noise > state.rounding) & (
+        found.gain + found.error <= tolerances.slight_fall(state)
+    )
     final = failed & (state.check.failures > 0)
     status = first_that_holds(
-        (converged, Status.CONVERGED),
+        (converged & ~may_hide, Status.CONVERGED),
         (diverged, Status.DIVERGED),
-        (final & passes, Status.PRECISION_LIMIT),
+        (final & (passes | is_noisy), Status.PRECISION_LIMIT),
         (final, Status.STALLED),
     )
-    return status, failed & ~final
+    return status, failed & ~final, may_hide
 
 
 def _growth(reading: _Reading, distance: Array) -> Array:
@@ -165,7 +170,7 @@ def _next_probe(
     """The probe for the next `stage`. At a nonsmooth point the dual replaces it, with its t."""
     # It moves each entry that has not passed by its probe size.
     passing = jnp.where(reading.probed, criteria.tolerance(problem), problem.layout.eps)
-    given = (stage == Stage.RAY) | (stage == Stage.SADDLE)
+    given = (stage == Stage.RAY) | (stage == Stage.ZERO) | (stage == Stage.SADDLE)
 
     def step_size(h: Array, distance: Array) -> Array:
         h = h * _growth(reading, distance) / jnp.maximum(distance, passing)
@@ -174,7 +179,9 @@ def _next_probe(
     h = problem.psi.restrict(tree.each(step_size, found.steps, found.distances))
     downhill = tree.scale(-1, tree.multiply(h, state.gradient))
     move = tree.select(reading.probed, downhill, tree.add(downhill, probes.tilt(problem, state)))
-    move = tree.select(given, tree.select(stage == Stage.RAY, probes.ray(state), escape), move)
+    move = tree.select(stage == Stage.SADDLE, escape, move)
+    move = tree.select(stage == Stage.RAY, probes.ray(state), move)
+    move = tree.select(stage == Stage.ZERO, probes.to_zero(state), move)
 
     # A probe from the dual is one probe size long, or long enough for its gain to show.
     t = jnp.fmax(1 / jnp.minimum(found.mean, 1), 10 * tolerances.noise(state) / found.gain)
@@ -220,8 +227,8 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     mixed = old_stage == Stage.NONSMOOTH
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
-    status, failed = _judge(problem, state, reading, found)
-    is_smooth = reading.missed | (reading.smooth & found.is_bracketed)
+    status, failed, may_hide = _judge(problem, state, reading, found)
+    is_smooth = reading.is_lower | (reading.smooth & found.is_bracketed)
     is_smooth |= (reading.smooth | reading.too_far) & (state.check.idle_probes >= _SMOOTH_PROBES)
     resumes = reading.improved | failed
 
@@ -230,8 +237,11 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     escape, can_escape = probes.towards_negative_curvature(problem, state, first)
     stage = first_that_holds(
         (resumes, Stage.NONE),
-        ((old_stage == Stage.RAY) | (on_saddle & state.outcome.serious), Stage.NONE),
+        ((old_stage == Stage.RAY) | (old_stage == Stage.ZERO), Stage.NONE),
+        (on_saddle & state.outcome.serious, Stage.NONE),
         (old_stage == Stage.BEGIN_RAY, Stage.RAY),
+        (old_stage == Stage.BEGIN_ZERO, Stage.ZERO),
+        (may_hide, Stage.MEASURE),
         (can_escape & (first | (on_saddle & (state.check.idle_probes < 2))), Stage.SADDLE),
         (reading.nonsmooth, Stage.NONSMOOTH),
         (is_smooth, Stage.MEASURE),
@@ -241,13 +251,16 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     check = _next_check(problem, state, reading, found, stage)
     # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
     needed_cuts = mixed & (state.supervisor.spread > 0)
+    proposal = _next_probe(problem, state, reading, found, stage, escape)
+    measures = stage == Stage.MEASURE
+    is_nonsmooth = jnp.where(measures, may_hide, state.conjugates.is_nonsmooth)
     state = state._replace(
         status=status,
-        roughness=jnp.where(status == Status.RUNNING, state.roughness, needed_cuts),
-        proposal=_next_probe(problem, state, reading, found, stage, escape),
-        conjugates=state.conjugates._replace(fall=jnp.maximum(found.error, 0)),
+        roughness=jnp.where((status == Status.RUNNING) & ~measures, state.roughness, needed_cuts),
+        proposal=proposal._replace(aggregate=tree.select(measures, aggregate, state.gradient)),
+        conjugates=state.conjugates._replace(is_nonsmooth=is_nonsmooth),
         batch_end=state.num_evals + 1,
         progress=progress.restarted(state, reading.improved | failed),
-        check=check._replace(failures=check.failures + (failed)),
+        check=check._replace(failures=check.failures + failed),
     )
     return state, Result(improved=reading.improved, failed=failed)

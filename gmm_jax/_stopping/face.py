@@ -1,4 +1,4 @@
-"""The piece of the domain around x on which F is smooth. Newton's step is measured there.
+"""The piece of the domain around x on which psi is smooth. Newton's step is measured there.
 
 Under a separable term an entry is free, or pinned: on a bound or a corner, or all but on it. Under
 a term that couples its entries, the face is known through the Jacobian J of the prox at `x - h g`.
@@ -7,6 +7,7 @@ J projects onto the face, and `(I - J) / h` is the Hessian of the term's Moreau 
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,22 @@ from gmm_jax._stopping import probes
 from gmm_jax._terms import Separable, Term
 
 
+class Limits(NamedTuple):
+    """How far each entry can move."""
+
+    down: Vector  # as a negative number
+    up: Vector
+
+    def pressure(self, move: Vector) -> Vector:
+        """The move in each entry, over the room that it has."""
+
+        def ratio(move: Array, down: Array, up: Array) -> Array:
+            room = jnp.where(move.real < 0, down, up)
+            return jnp.where(move.real == 0, 0, jnp.abs(move.real / room))
+
+        return tree.each(ratio, move, self.down, self.up)
+
+
 @dataclasses.dataclass(frozen=True)
 class Face:
     problem: Problem
@@ -29,15 +46,22 @@ class Face:
     h: Vector  # the step sizes of the prox
     anchor: Vector  # the prox of this point, with those step sizes, is x
     jacobian: Callable[[Vector], Vector]  # J
-    lower: Vector  # how far down each entry of a separable term can go, as a negative number
-    upper: Vector  # and how far up
+    bounds: Limits  # of the separable terms
+    edges: Limits  # their bounds and their corners
     free: Vector  # true for each entry that is not pinned
-    released: Vector  # true for a pinned entry that its gradient may pull away
-    slope: Vector  # the gradient of F on the face, and in the released entries
-    settling: Vector  # the step that takes the other pinned entries to where they belong
+    exits: Vector  # the sign of the way in which a pinned entry could leave, or zero
+    slope: Vector  # the gradient of F on the face, and along the exits
+    settling: Vector  # the step that takes the pinned entries to where they belong
 
     def by_kind(self, separable: Vector, coupled: Vector) -> Vector:
         return _by_kind(self.problem, separable, coupled)
+
+    @property
+    def dimension(self) -> Array:
+        """Under a coupled term, an upper bound on it."""
+        return tree.total(
+            jnp.sum(free) * (1 + jnp.iscomplexobj(x)) for free, x in zip(self.free, self.x)
+        )
 
     def push(self, v: Vector) -> Vector:
         """A direction on the face, from any."""
@@ -48,6 +72,10 @@ class Face:
         """The transpose of `push`, for a gradient."""
         return self.by_kind(self.push(g), tree.divide(self.push(tree.multiply(self.h, g)), self.h))
 
+    def released(self, slope: Vector) -> Vector:
+        """True for each pinned entry that this slope pulls away."""
+        return tree.each(lambda way, g: (jnp.conj(way) * g).real < 0, self.exits, slope)
+
     def bend(self, s: Vector) -> Vector:
         """The change in the gradient of psi over a step s on the face."""
         coupled = tree.divide(tree.subtract(s, self.jacobian(s)), self.h)
@@ -55,11 +83,8 @@ class Face:
 
     def room(self, move: Vector) -> Array:
         """The multiple of `move` at which the first free entry meets a bound."""
-
-        def pressure(move: Array, lower: Array, upper: Array, free: Array) -> Array:
-            return jnp.where(free, jnp.fmax(move.real / lower, move.real / upper), 0)
-
-        return 1 / tree.largest(tree.each(pressure, move, self.lower, self.upper, self.free))
+        pressure = self.bounds.pressure(move)
+        return 1 / tree.largest(tree.each(lambda a, b: jnp.where(a, b, 0), self.free, pressure))
 
     def point(self, move: Vector) -> Vector:
         """The feasible point for this move from x."""
@@ -68,7 +93,7 @@ class Face:
         if problem.is_positive:
             straight = tree.each(jnp.maximum, straight, geometries.floor_for_step(self.x))
         point = problem.keep(self.x, problem.psi.map(_within_bounds, straight))
-        if _is_coupled(problem):
+        if not all(isinstance(term, Separable) for term, _ in problem.psi.parts):
             point = self.by_kind(point, problem.prox(self.x, tree.add(self.anchor, move), self.h))
         if not problem.geometry.has_known_domain:
             point = problem.geometry.enter(problem.psi, point)
@@ -76,8 +101,9 @@ class Face:
         return steps.within(problem, self.x, step, tree.ones_like(self.x), jnp.inf)[0].point
 
 
-def _is_coupled(problem: Problem) -> bool:
-    return not all(isinstance(term, Separable) for term, _ in problem.psi.parts)
+def has_edges(problem: Problem) -> bool:
+    terms = [term for term, _ in problem.psi.parts if isinstance(term, Separable)]
+    return any(part is not None for term in terms for part in (term.l1, term.lower, term.upper))
 
 
 def _by_kind(problem: Problem, separable: Vector, coupled: Vector) -> Vector:
@@ -96,30 +122,31 @@ def _within_bounds(term: Term, x: Vector) -> Vector:
     return term.project(x) if isinstance(term, Separable) else x
 
 
-def _is_pinned(term: Term, x: Vector) -> Vector:
-    if isinstance(term, Separable):
-        return (term.is_pinned(x[0]),)
-    return tuple(jnp.zeros(block.shape, bool) for block in x)
+def _l1_weight(term: Term, x: Vector) -> Vector:
+    zeros = tuple(jnp.zeros_like(block.real) for block in x)
+    return (zeros[0] + term.l1,) if isinstance(term, Separable) and term.l1 is not None else zeros
 
 
-def _least_slope(term: Term, x: Vector, g: Vector) -> Vector:
-    return term.least_slope(x, g) if isinstance(term, Separable) else g
-
-
-def _limits(problem: Problem, x: Vector) -> tuple[Vector, Vector]:
-    """The moves to the bounds of the separable terms."""
-
+def _bounds(problem: Problem, x: Vector) -> Limits:
     def to_bound(side: float) -> Vector:
-        endless = tree.scale(side * jnp.inf, tree.ones_like(x))
-        bound = problem.psi.map(_within_bounds, endless)
+        bound = problem.psi.map(_within_bounds, tree.scale(side * jnp.inf, tree.ones_like(x)))
         return tree.each(lambda bound, x: bound - x.real, bound, x)
 
-    lower = to_bound(-1)
+    down = to_bound(-1)
     if problem.is_positive:
-        lower = _by_kind(
-            problem, tree.each(lambda lower, x: jnp.maximum(lower, -x), lower, x), lower
-        )
-    return lower, to_bound(1)
+        down = _by_kind(problem, tree.each(lambda down, x: jnp.maximum(down, -x), down, x), down)
+    return Limits(down, to_bound(1))
+
+
+class _Entries(NamedTuple):
+    """The fields of a `Face` for one block of a separable term."""
+
+    down: Array
+    up: Array
+    free: Array
+    exits: Array
+    slope: Array
+    settling: Array
 
 
 def at(problem: Problem, state: Iterate, slight: Array) -> Face:
@@ -129,38 +156,49 @@ def at(problem: Problem, state: Iterate, slight: Array) -> Face:
     h = problem.psi.restrict(probes.secant_steps(state))
     v = tree.subtract(x, tree.multiply(h, g))
     y, jacobian = jax.linearize(lambda v: problem.prox(x, v, h), v)
-    lower, upper = _limits(problem, x)
+    bounds = _bounds(problem, x)
+    ones = tree.add(tree.zeros_like(x), tree.ones_like(x))
+    passed = jacobian(ones)
+    weights = problem.psi.map(_l1_weight, x)
+    smooth = tree.add(g, problem.psi.map(_curvature_times, x))
+    movable = problem.unheld(ones)
 
-    # The prox would stop these entries, or they must not move. A zero in the gradient that no probe
-    # has changed means that f ignores the entry. In a user's own loop, it may have been frozen.
-    stopped = tuple(
-        block == 0 for block in jacobian(tree.add(tree.zeros_like(x), tree.ones_like(x)))
-    )
-    ignored = tree.each(
-        lambda g, change: (g == 0) & ((change == 0) | problem.in_user_loop),
-        g,
-        state.check.gradient_changes,
-    )
-    slope = problem.unheld(problem.psi.map(_least_slope, x, g))
-    ignored = tree.each(lambda ignored, slope: ignored & (slope == 0), ignored, slope)
-    near = tree.each(lambda down, up, h: jnp.minimum(-down, up) ** 2 < slight * h, lower, upper, h)
-    pinned = tree.each(jnp.logical_or, near, problem.psi.map(_is_pinned, x))
-    free = tree.each(lambda a, b, c: ~(a | b | c), pinned, stopped, ignored)
-    released = tree.each(
-        lambda pinned, stopped, x, y: pinned & (~stopped | (x == y)), pinned, stopped, x, y
-    )
-    settling = tree.each(lambda stopped, x, y: jnp.where(stopped, y - x, 0), stopped, x, y)
-    everywhere = tuple(jnp.ones(block.shape, bool) for block in x)
+    def entries(i: int) -> _Entries:
+        on_lower = bounds.down[i] ** 2 <= slight * h[i]
+        on_upper = bounds.up[i] ** 2 <= slight * h[i]
+        on_corner = (x[i] == 0) & (weights[i] > 0)
+        is_stopped = passed[i] == 0  # by the prox
+        # A zero in the gradient that no probe has changed means that f ignores the entry. In a
+        # user's own loop, it may have been frozen.
+        is_constant = (state.check.gradient_changes[i] == 0) | problem.in_user_loop
+        is_ignored = (smooth[i] == 0) & (weights[i] == 0) & is_constant
+
+        exits = jnp.where(on_corner, -jnp.sign(g[i]), 0)
+        exits = jnp.where(on_lower, 1, jnp.where(on_upper, -1, exits))
+        exits = jnp.where((on_lower & on_upper) | is_ignored, 0, exits * movable[i])
+        side = jnp.where(x[i] == 0, exits, jnp.sign(x[i]))
+        has_corner = (weights[i] > 0) & (not jnp.iscomplexobj(x[i]))
+        corner = -x[i].real
+        return _Entries(
+            down=jnp.fmax(bounds.down[i], jnp.where(has_corner & (side.real > 0), corner, jnp.nan)),
+            up=jnp.fmin(bounds.up[i], jnp.where(has_corner & (side.real < 0), corner, jnp.nan)),
+            free=~(on_lower | on_upper | on_corner | is_stopped | is_ignored),
+            exits=exits,
+            slope=(smooth[i] + weights[i].astype(side.dtype) * side) * movable[i],
+            settling=jnp.where(is_stopped, y[i] - x[i], 0),
+        )
+
+    down, up, free, exits, slope, settling = zip(*map(entries, range(len(x))))
     return Face(
         problem=problem,
         x=x,
         h=h,
         anchor=tree.add(v, tree.subtract(x, y)),
         jacobian=jacobian,
-        lower=tree.each(lambda down: jnp.minimum(down, -0.0), lower),
-        upper=upper,
-        free=_by_kind(problem, free, everywhere),
-        released=_by_kind(problem, released, tuple(~block for block in everywhere)),
+        bounds=bounds,
+        edges=Limits(down, up),
+        free=_by_kind(problem, free, tuple(jnp.ones(block.shape, bool) for block in x)),
+        exits=exits,
         slope=_by_kind(problem, slope, tree.divide(tree.subtract(x, y), h)),
         settling=_by_kind(problem, settling, tree.zeros_like(x)),
     )

@@ -1,21 +1,25 @@
-"""The last test at a smooth point: Newton's step is short, and promises no real fall in F.
+"""The last test: Newton's step is short, and promises no real fall in F.
 
     MEASURE -> CONJUGATE, until no direction is hidden -> DOWNHILL -> STEP, unless x has passed
 
-`conjugates.py` measures the step. If x does not pass, the step is a trial, and the search goes on.
+`conjugates.py` measures the step. If x does not pass, the step is a trial, and the search goes on
+with the probes as its newest pairs.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import tolerances
-from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds
-from gmm_jax._jax import reduce
+from gmm_jax._core.states import Conjugates, Iterate, Proposal, Stage, Status, first_that_holds
+from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.problem import Problem
-from gmm_jax._stopping import conjugates, face, progress
+from gmm_jax._stopping import bent_step, conjugates, curvature, face, progress
 from gmm_jax._stopping.check import Result
+from gmm_jax._stopping.curvature import Probe
 from gmm_jax._stopping.face import Face
 
 # No direction is hidden once this much is left of the random right-hand side: at first, and after
@@ -25,20 +29,74 @@ _LEFT_AT_LAST = 0.1
 _USUAL_PROBES = 30
 # The probes end after this many, beside as many as the run has made calls.
 _MOST_PROBES = 100
-# A fall below this fraction of F may be hidden by its noise. A greater one must be found.
-_SLIGHT = 1e-3
+# A nonsmooth point passes if the fall is this fraction of the rise over a probe.
+_NONSMOOTH_FALL = 1e-5
 # Trials along Newton's step.
 _TRIALS = 4
 
 
-def _is_settled(problem: Problem, state: Iterate, on: Face, left: Array) -> Array:
+def _from_aggregate(state: Iterate) -> Iterate:
+    """At a nonsmooth point the aggregate stands in for the gradient. Elsewhere they are equal."""
+    aggregate = state.proposal.aggregate
+    change = tree.add(state.outcome.gradient_change, tree.subtract(state.gradient, aggregate))
+    return state._replace(
+        gradient=aggregate, outcome=state.outcome._replace(gradient_change=change)
+    )
+
+
+def _with_probe(problem: Problem, state: Iterate, on: Face, probe: Probe) -> Conjugates:
+    """The step gains a resolved direction, and a way down. It loses its part along a flat one."""
+    before = state.check.stage
+    found = conjugates.add(state.conjugates, *probe.normalised, on.slope, probe.is_resolved)
+    weighed = tree.multiply(conjugates.diagonal(problem, state), probe.step)
+    sums = tree.measure({"along": (weighed, found.step), "length": (weighed, probe.step)})
+    is_redundant = probe.is_flat & (before == Stage.CONJUGATE)
+    multiple = jnp.where(is_redundant & (sums["length"] > 0), sums["along"] / sums["length"], 0)
+    multiple = jnp.where(probe.leads_down, jnp.where(probe.slope > 0, 1, -1), multiple)
+    changed = tree.subtract(found.step, tree.scale(multiple, probe.step))
+    # With no gap, the direction may be flat only because the dtype cannot resolve it.
+    is_open = (
+        probe.leads_down | probe.is_lost | (is_redundant & ~probe.has_gap & ~found.is_nonsmooth)
+    )
+    return found._replace(
+        probes=found.probes + ((before == Stage.CONJUGATE) | (before == Stage.DOWNHILL)),
+        step=tree.select(multiple != 0, changed, found.step),
+        fall=found.fall + jnp.where(probe.leads_down, jnp.abs(probe.slope), 0),
+        doubt=found.doubt + jnp.where(probe.is_resolved, probe.rounding**2 / probe.curvature, 0),
+        is_resolved=found.is_resolved & ~is_open,
+    )
+
+
+def _is_settled(problem: Problem, state: Iterate, on: Face) -> Array:
+    """Whether no direction is hidden any more."""
     found = state.conjugates
-    probes = found.probes.astype(left.dtype)
-    searched = (state.num_evals - found.probes).astype(left.dtype)
+    probes = found.probes.astype(state.f.dtype)
+    searched = (state.num_evals - found.probes).astype(state.f.dtype)
     spent = jnp.minimum(probes / (_USUAL_PROBES + searched / 4), 1)
-    is_explained = left <= _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
-    free = tree.total(jnp.sum(f) * (1 + jnp.iscomplexobj(x)) for f, x in zip(on.free, state.x))
-    return is_explained | (found.size >= free)
+    allowed = _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
+    is_explained = conjugates.unexplained(problem, state, on) <= allowed
+    return is_explained | (found.size >= on.dimension) | (found.is_nonsmooth & (spent == 1))
+
+
+class _Next(NamedTuple):
+    """The probe that follows, unless the step has been measured."""
+
+    move: Vector
+    is_repeat: Array
+    is_last: Array
+    is_measured: Array
+
+
+def _next_probe(problem: Problem, state: Iterate, on: Face, probe: Probe) -> _Next:
+    was_last = state.check.stage == Stage.DOWNHILL
+    probed = was_last | (state.check.stage == Stage.CONJUGATE)
+    gives_up = probe.leads_down | probe.is_lost
+    is_repeat = probed & ~probe.is_resolved & ~probe.is_flat & ~gives_up
+    is_last = was_last | (~is_repeat & (probe.is_flat | _is_settled(problem, state, on)))
+    fresh = conjugates.direction(problem, state, on, probe.normalised, is_last)
+    is_measured = gives_up | (~is_repeat & (was_last | ~(tree.largest(fresh) > 0)))
+    move = tree.select(is_repeat, tree.scale(probe.stretch, probe.step), fresh)
+    return _Next(move, is_repeat, is_last, is_measured & (state.check.stage != Stage.STEP))
 
 
 def _length(problem: Problem, state: Iterate, step: Vector, sizes: Vector) -> Array:
@@ -58,160 +116,130 @@ def _length(problem: Problem, state: Iterate, step: Vector, sizes: Vector) -> Ar
 def _floor(problem: Problem, state: Iterate) -> Array:
     """The fall in F that rounding explains. Noise only counts once a step has failed to gain it."""
     height = tolerances.height(state)
-    noise = jnp.where(
-        state.check.failures > 0, jnp.minimum(state.noise, problem.layout.eps**0.5 * height), 0
-    )
-    doubt = jnp.minimum(state.conjugates.doubt, _SLIGHT * height)
+    noise = jnp.minimum(state.noise, problem.layout.eps**0.5 * height)
+    noise = jnp.where(state.check.failures > 0, noise, 0)
+    doubt = jnp.minimum(state.conjugates.doubt, tolerances.SLIGHT * height)
     return state.rounding + conjugates.rounding_of_x(problem, state) + doubt + noise
 
 
-def _proposal(
-    problem: Problem, state: Iterate, on: Face, move: Vector, is_step: Array
-) -> tuple[Proposal, Array]:
+def _passes(problem: Problem, state: Iterate, is_measured: Array) -> tuple[Array, Array]:
+    """Whether x passes, and the length of the step."""
+    found = state.conjugates
+    relative = _length(problem, state, found.step, tolerances.sizes_for_steps(problem, state))
+    length = _length(problem, state, found.step, tree.absolute(state.x))
+    is_level = found.is_resolved & (found.fall <= _floor(problem, state))
+    if problem.tol is None:
+        is_short = (relative <= problem.layout.eps**0.5) | (state.check.failures > 0)
+        # A longer step along which F is level may still be the slope of a plateau, so it is tried.
+        led_nowhere = ~state.outcome.serious | (relative <= tolerances.probe(problem))
+        stepped = state.check.stage == Stage.STEP
+        passes = is_level & ((is_measured & is_short) | (stepped & led_nowhere))
+    else:
+        error = jnp.maximum(jnp.where(is_level, relative, length), problem.layout.eps / 2)
+        passes = is_measured & found.is_resolved & (error <= problem.tol)
+    hides_nothing = found.fall <= _NONSMOOTH_FALL * conjugates.rise(problem, state)
+    passes = jnp.where(found.is_nonsmooth, is_measured & hides_nothing, passes)
+    return passes, jnp.minimum(length, relative)
+
+
+def _proposal(problem: Problem, state: Iterate, on: Face, move: Vector) -> tuple[Proposal, Array]:
     """A probe goes downhill, or the other way if only there is room. Also says if it was cut."""
-    down = jnp.where(~is_step & (tree.inner(move, on.slope) > 0), -1, 1).astype(state.f.dtype)
-    move = tree.scale(down, move)
+    stage = state.check.stage
+    is_step = stage == Stage.STEP
+    may_turn = stage == Stage.CONJUGATE
+    is_uphill = may_turn & (tree.inner(move, on.slope) > 0)
+    move = tree.select(is_uphill, tree.scale(-1, move), move)
     ahead = on.room(move)
     behind = on.room(tree.scale(-1, move))
-    turns = ~is_step & (state.check.stage == Stage.CONJUGATE) & (ahead < 1) & (behind > ahead)
-    room = jnp.where(turns, behind, ahead)
-    # A step goes a little past the bound, to end exactly on it.
-    fraction = jnp.minimum(room * jnp.where(is_step, 1 + 8 * problem.layout.eps, 0.9), 1)
-    move = tree.scale(jnp.where(turns, -fraction, fraction), move)
-    point = on.point(tree.select(is_step, tree.add(move, on.settling), move))
+    turns = may_turn & (ahead < 1) & (behind > ahead)
+    fraction = jnp.where(is_step, 1, jnp.minimum(0.9 * jnp.where(turns, behind, ahead), 1))
+    point = on.point(tree.scale(jnp.where(turns, -fraction, fraction), move))
     s = tree.subtract(point, state.x)
     gain = -tree.inner(s, tree.add(on.slope, tree.scale(0.5, on.bend(s))))
-    yes = jnp.array(True)
     proposal = state.proposal._replace(
         point=point,
-        aggregate=state.gradient,
         error=jnp.zeros_like(state.f),
         gain=None if state.psi is None else gain,
         step_size=jnp.ones_like(state.f),
-        pending=yes,
-        from_dual=~yes,
-        is_probe=yes,
+        pending=stage != Stage.NONE,
+        from_dual=jnp.array(False),
+        is_probe=stage != Stage.NONE,
     )
     return proposal, fraction < 1
 
 
+def _measure(problem: Problem, state: Iterate) -> tuple[Conjugates, Face, Probe, _Next]:
+    """Take in the last probe, and find the next."""
+    begins = state.check.stage == Stage.MEASURE
+    slight = conjugates.least_rise(problem, state.rounding) / problem.layout.size
+    on = face.at(problem, state, slight)
+    found = tree.select(begins, conjugates.begin(problem, state), state.conjugates)
+    probe = reduce.once(curvature.read(problem, state._replace(conjugates=found), on))
+    found = _with_probe(problem, state._replace(conjugates=found), on, probe)
+    following = _next_probe(problem, state._replace(conjugates=found), on, probe)
+
+    is_spent = ~following.is_measured & (2 * found.probes > _MOST_PROBES + state.num_evals)
+    is_spent &= state.check.stage != Stage.STEP
+    following = following._replace(is_measured=following.is_measured | is_spent)
+    found = found._replace(is_resolved=found.is_resolved & ~is_spent)
+
+    def finish(found: Conjugates) -> Conjugates:
+        found = bent_step.within(on.edges, found) if face.has_edges(problem) else found
+        settled = found.fall - tree.inner(on.slope, on.settling)
+        return found._replace(step=tree.add(found.step, on.settling), fall=settled)
+
+    return control.update_if(following.is_measured, finish, found), on, probe, following
+
+
 def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     """End the run, send it back to the search, or set the next probe."""
-    eps = problem.layout.eps
-    before = state.check.stage
-    begins = before == Stage.MEASURE
-    stepped = before == Stage.STEP
-    probed = ~begins & ~stepped
-    was_last = before == Stage.DOWNHILL
-    on = face.at(
-        problem, state, conjugates.least_rise(problem, state.rounding) / problem.layout.size
-    )
-    first = conjugates.begin(problem, state, on)._replace(fall=state.conjugates.fall)
-    state = state._replace(conjugates=tree.select(begins, first, state.conjugates))
-
-    probe = conjugates.read(problem, state, on, was_last)
-    has_dual = problem.cuts > 1 and state.metric is not None
-    is_sharp = probed & probe.is_sharp & has_dual
-    probe = reduce.once(
-        probe._replace(
-            is_resolved=probed & probe.is_resolved,
-            is_flat=probed & probe.is_flat,
-            leads_down=probed & probe.leads_down,
-            is_lost=probed & probe.is_lost,
-        )
-    )
-    found = conjugates.with_probe(state.conjugates, probe)
-    state = state._replace(conjugates=found._replace(probes=found.probes + probed))
-    z, left = conjugates.left_over(problem, state, on)
-    level_step = conjugates.without(problem, state, probe)
-    is_flat = probe.is_flat & ~was_last
-    step = tree.select(is_flat, level_step, found.step)
-    step = tree.select(probe.leads_down, tree.scale(-jnp.sign(probe.slope), probe.step), step)
-    is_spent = found.probes > _MOST_PROBES + state.num_evals - found.probes
-    is_settled = _is_settled(problem, state, on, left) | is_flat
-    gives_up = probe.leads_down | probe.is_lost | is_spent
-    found = state.conjugates._replace(
-        left_over=z,
-        step=step,
-        fall=found.fall + jnp.where(probe.leads_down, jnp.abs(probe.slope), 0),
-        is_resolved=found.is_resolved & ~gives_up & (probe.has_gap | ~is_flat),
-    )
+    found, on, probe, following = _measure(problem, _from_aggregate(state))
     state = state._replace(conjugates=found)
+    is_sharp = probe.is_sharp & problem.has_dual
+    passes, length = _passes(problem, state, following.is_measured)
 
-    repeats = probed & ~probe.is_resolved & ~probe.is_flat
-    is_last = was_last | (is_settled & ~repeats)
-    fresh = conjugates.direction(problem, state, on, probe, is_last)
-    is_measured = ~stepped & (
-        gives_up | (was_last & ~repeats) | (~repeats & ~(tree.largest(fresh) > 0))
-    )
-
-    whole_step = tree.add(step, on.settling)
-    length = _length(problem, state, whole_step, tree.absolute(state.x))
-    relative = _length(problem, state, whole_step, tolerances.sizes_for_steps(problem, state))
-    is_level = found.is_resolved & (found.fall <= _floor(problem, state))
     last = state.outcome
-    if problem.tol is None:
-        passes = is_measured & is_level & ((relative <= eps**0.5) | (state.check.failures > 0))
-        passes |= stepped & is_level & (~last.serious | (relative <= tolerances.probe(problem)))
-    else:
-        passes = (
-            is_measured
-            & found.is_resolved
-            & (jnp.maximum(jnp.where(is_level, relative, length), eps / 2) <= problem.tol)
-        )
-
-    retries = (
-        stepped
-        & ~passes
-        & ~last.serious
-        & (found.repeats < _TRIALS)
-        & (last.predicted > tolerances.noise(state))
-    )
-    ended = stepped & ~passes & ~retries
-    improved = ended & progress.fell_just_now(state)
+    stepped = state.check.stage == Stage.STEP
+    retries = stepped & ~last.serious & (found.repeats < _TRIALS)
+    retries &= last.predicted > tolerances.noise(state)
+    ended = stepped & ~retries
+    improved = ended & (progress.fell_just_now(state) | found.is_nonsmooth)
     failed = ended & ~improved
-    final = failed & (state.check.failures > 0)
-    is_slight = found.fall <= _SLIGHT * (
-        tolerances.height(state) + state.first_value - state.value
-    ) + _floor(problem, state)
+    is_final = failed & (state.check.failures > 0)
+    is_slight = found.fall <= tolerances.slight_fall(state) + _floor(problem, state)
     status = first_that_holds(
         (passes & ~is_sharp, Status.CONVERGED),
-        (final & is_slight, Status.PRECISION_LIMIT),
-        (final, Status.STALLED),
+        (is_final & is_slight, Status.PRECISION_LIMIT),
+        (is_final, Status.STALLED),
     )
     stage = first_that_holds(
         (is_sharp, Stage.NONSMOOTH),
         (ended, Stage.NONE),
-        (is_measured | stepped, Stage.STEP),
-        (is_last, Stage.DOWNHILL),
+        (following.is_measured | stepped, Stage.STEP),
+        (following.is_last, Stage.DOWNHILL),
         otherwise=Stage.CONJUGATE,
     )
-    is_step = stage == Stage.STEP
-    move = tree.select(repeats, tree.scale(probe.stretch, probe.step), fresh)
-    move = tree.select(is_measured, step, move)
-    move = tree.select(
-        stepped,
-        tree.scale(
-            tolerances.backtracking_factor(last), tree.subtract(state.proposal.point, state.x)
-        ),
-        move,
+    check = state.check._replace(stage=stage, failures=state.check.failures + failed)
+
+    shorter = tree.scale(
+        tolerances.backtracking_factor(last), tree.subtract(state.proposal.point, state.x)
     )
-    state = state._replace(check=state.check._replace(stage=stage))
-    proposal, is_cut = _proposal(problem, state, on, move, is_step)
-    again = (repeats & ~is_measured) | retries
-    resumes = improved | (failed & ~final)
+    move = tree.select(following.is_measured, found.step, following.move)
+    move = tree.select(stepped, shorter, move)
+    proposal, is_cut = _proposal(problem, state._replace(check=check), on, move)
+    again = (following.is_repeat & ~following.is_measured) | retries
+    was_limited = found.is_limited | (probe.is_too_long & (found.repeats > 0))
     state = state._replace(
         status=status,
-        residual=jnp.where(is_measured, jnp.minimum(length, relative), state.residual),
-        roughness=jnp.where(status == Status.RUNNING, state.roughness, 0),
-        proposal=proposal._replace(pending=stage != Stage.NONE, is_probe=stage != Stage.NONE),
+        residual=jnp.where(following.is_measured & ~found.is_nonsmooth, length, state.residual),
+        roughness=jnp.where(ended & found.is_nonsmooth & ~passes, 1, state.roughness),
+        proposal=proposal,
         batch_end=state.num_evals + 1,
-        progress=progress.restarted(state, resumes),
-        check=state.check._replace(failures=state.check.failures + (failed & ~final)),
+        progress=progress.after_newton(state, following.is_measured, ended),
+        check=check,
         conjugates=found._replace(
             repeats=jnp.where(again, found.repeats + 1, 0),
-            is_limited=is_cut
-            | (again & (found.is_limited | (probe.is_too_long & (found.repeats > 0)))),
+            is_limited=is_cut | (again & was_limited),
         ),
     )
-    return state, Result(improved=improved, failed=failed & ~final & ~last.serious)
+    return state, Result(improved=improved, failed=failed & ~last.serious)

@@ -92,6 +92,13 @@ def ray(state: Iterate) -> Vector:
     return tree.select(from_start, moved, state.x)
 
 
+def to_zero(state: Iterate) -> Vector:
+    """In the entries that are nearer to zero than to their start."""
+    return tree.each(
+        lambda x, origin: jnp.where(jnp.abs(x) < jnp.abs(x - origin), -x, 0), state.x, state.origin
+    )
+
+
 def tilt(problem: Problem, state: Iterate) -> Vector:
     """A move in the entries whose gradient is exactly zero: inwards, if they are on a bound.
 

@@ -26,8 +26,15 @@ _SLIGHT_FALL = 100.0
 _NEGLIGIBLE = 1e-4
 # x is suspected of diverging if it has gone this much further from x0 for no gain.
 DRIFT = 0.1
-# It has run away once it is this many times its start, or 1.
+# It has run away once it is this many times its start, or has gone that much further. So it has at
+# this many times its start, if the noise in F has grown to this fraction of its fall.
 _RUNAWAY = 1e18
+_FAR_OUT = 1e4
+_DROWNED = 1e-2
+# A search that goes on for this many calls, and this many for each variable, may be crawling along
+# a valley. Newton's step is then measured each time that the calls double, and oftener if it pays.
+_LONG_SEARCH = 200
+_LONG_SEARCH_PER_ENTRY = 20
 
 
 class Advice(NamedTuple):
@@ -56,7 +63,7 @@ def _is_short(problem: Problem, state: Iterate) -> Array:
     promises_little = (_spread(state) > 0) & (last.predicted <= least)
     short = last.length <= tolerances.short_step(problem)
     if problem.tol is None:  # F may still be falling towards zero
-        is_slight = last.predicted <= tolerances.height(state) / 1e3
+        is_slight = last.predicted <= tolerances.SLIGHT * tolerances.height(state)
         short &= is_slight | (last.length <= tolerances.spacing(problem))
     short |= promises_little
     return short & (state.check.stage == Stage.NONE) & (state.num_evals > 1)
@@ -102,6 +109,14 @@ def _has_run_out(problem: Problem, state: Iterate, progress: Progress) -> Array:
     return stagnant | (progress.short_steps >= 2 * slowness)
 
 
+def _is_crawling(problem: Problem, state: Iterate) -> Array:
+    size = problem.layout.size
+    if not problem.pairs or len(state.conjugates.steps[0]) < size:
+        return jnp.array(False)
+    due_at = jnp.maximum(state.progress.due_at, _LONG_SEARCH + _LONG_SEARCH_PER_ENTRY * size)
+    return (state.num_evals >= due_at) & (state.roughness < 0.3)
+
+
 class _Drift(NamedTuple):
     travel: Array  # for `Progress`
     is_some: Array  # whether it is worth a look once the search has ended
@@ -122,13 +137,15 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     travel = jnp.where(level & ~cleared, state.progress.travel, sizes["travel"])
     # If F has never fallen, x has only moved by rounding errors.
     growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)
-    runaway = (gain > noise) & (sizes["x"] > _RUNAWAY * jnp.maximum(sizes["origin"], 1))
+    reach = sizes["x"] / jnp.maximum(sizes["origin"], 1)
+    plunges = (state.value < -jnp.abs(state.first_value)) & (reach > _FAR_OUT)
+    is_unbounded = plunges & (((gain > noise) & (reach > _RUNAWAY)) | (noise > _DROWNED * fall))
     return _Drift(
         travel=travel,
         is_some=growth > 1 + DRIFT,
-        is_far=(growth > 2) & (gain <= eps * fall),
+        is_far=(growth > 2) & (gain <= eps * fall + noise),
         status=first_that_holds(
-            (runaway & level, Status.DIVERGED), (runaway & (state.value < 0), Status.UNBOUNDED)
+            (is_unbounded, Status.UNBOUNDED), (growth > _RUNAWAY, Status.DIVERGED)
         ),
     )
 
@@ -140,10 +157,11 @@ def review(problem: Problem, state: Iterate) -> tuple[Iterate, Advice]:
     drift = _drift(problem, state)
     checking = state.check.stage != Stage.NONE
     enabled = ~checking & (True if problem.tol is None else problem.tol > 0)
-    begins = enabled & (ended | drift.is_far)
+    is_due = _is_crawling(problem, state)
+    begins = enabled & (ended | drift.is_far | is_due)
 
     stage = first_that_holds(
-        (begins & drift.is_some, Stage.BEGIN_RAY),
+        (begins & drift.is_some & ~is_due, Stage.BEGIN_RAY),
         (begins, Stage.BEGIN),
         otherwise=state.check.stage,
     )
@@ -153,7 +171,9 @@ def review(problem: Problem, state: Iterate) -> tuple[Iterate, Advice]:
     )
     state = state._replace(
         status=jnp.where(state.status == Status.RUNNING, drift.status, state.status),
-        progress=progress._replace(travel=drift.travel),
+        progress=progress._replace(
+            travel=drift.travel, due_at=jnp.where(begins, 2 * state.num_evals, progress.due_at)
+        ),
         check=state.check._replace(stage=stage, failures=jnp.where(fell, 0, state.check.failures)),
     )
     return state, advice
@@ -170,4 +190,16 @@ def restarted(state: Iterate, enabled: Array) -> Progress:
     return old._replace(
         marked_length=jnp.where(enabled, jnp.inf, old.marked_length),
         fell_at=jnp.where(enabled, state.num_evals, old.fell_at),
+    )
+
+
+def after_newton(state: Iterate, is_measured: Array, has_ended: Array) -> Progress:
+    """Newton's step pays if it promises a good part of what has been gained since the last one."""
+    old = restarted(state, has_ended)
+    found = state.conjugates
+    gained = old.measured_value - state.value
+    pays = is_measured & ((found.fall > gained / 10) | (gained == jnp.inf))
+    return old._replace(
+        measured_value=jnp.where(is_measured, state.value, old.measured_value),
+        due_at=jnp.where(pays, state.num_evals + 2 * found.probes + _BATCH, old.due_at),
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import coordinates, quasi_newton, tolerances
-from gmm_jax._core.states import Iterate, Outcome, Proposal
+from gmm_jax._core.states import Iterate, Outcome, Proposal, Stage
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._methods.default import plain_step
@@ -32,6 +32,7 @@ class Measured(NamedTuple):
     f: Array
     psi: Array | None
     value: Array  # F at the trial point
+    height: Array  # its size, as in `tolerances.height`
     gradient: Vector
     rounding: Array  # the error in that value that the dtype explains
     noise: Array  # the observed error, with this trial's
@@ -131,6 +132,7 @@ def measure(
     unchanged = smooth & (difference == 0) & (jnp.abs(curvature) <= 2 * jnp.abs(slope))
     local = (length <= tolerances.probe(problem)) | (miss <= eps / _MAX_NOISE * height)
     small = miss < _MAX_NOISE * (height + state.first_value - state.lowest_value)
+    small |= state.check.stage == Stage.CONJUGATE  # such a probe is too short to meet a jump
     noise = jnp.where(proposal.is_probe, 1, _NOISE_DECAY) * state.noise
     noise = jnp.maximum(noise, jnp.where((unexplained | unchanged) & local & small, 2 * miss, 0))
     noise = noise if problem.noise is None else jnp.maximum(noise, problem.noise)
@@ -157,6 +159,7 @@ def measure(
         f=f,
         psi=psi,
         value=value,
+        height=height,
         gradient=reduced,
         rounding=4 * eps * height + problem.layout.eps * sums["sensitivity"],
         noise=noise,

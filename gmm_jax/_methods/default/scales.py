@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from gmm_jax._core.quasi_newton import Metric
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.layout import Layout
@@ -15,6 +16,10 @@ _ONE_SCALE = 2.25
 _MANY = 10
 # Where all of x0 is zero, nothing gives a scale.
 _WITHOUT_CLUE = 2.0
+# The way that an entry has come counts up to this many times what x and F now warrant. This
+# fraction of its scale always does.
+_REACH = 100.0
+_LEAST_REACH = 1e-12
 
 
 def _logs(v: Vector) -> Vector:
@@ -65,3 +70,16 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
         return jnp.exp(jnp.clip(size, -limit, limit))
 
     return tree.each(scale, x, logs, by_leaf)
+
+
+def within_reach(way: Vector, x: Vector, height: Array, metric: Metric) -> Vector:
+    """`way`, with no entry far longer than would change F by itself, or by as much as x does."""
+    assert metric.diagonal is not None
+    h = tree.scale(metric.scaling, metric.diagonal)
+    energy = height + tree.inner(x, tree.divide(x, h))
+
+    def shortened(way: Array, h: Array, scale: Array) -> Array:
+        reach = jnp.maximum(_REACH * jnp.sqrt(energy) * jnp.sqrt(h), _LEAST_REACH * scale)
+        return jnp.where(jnp.abs(way) > reach, jnp.sign(way) * reach.astype(way.dtype), way)
+
+    return tree.each(shortened, way, h, metric.scales)

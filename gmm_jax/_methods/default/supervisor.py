@@ -23,9 +23,8 @@ from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import check, newton, probes, progress
 
-# The first step, in the scales of the variables. A positive geometry knows those for certain.
-_FIRST_RADIUS = 0.1
-_FIRST_POSITIVE_RADIUS = 0.5
+# x may be on its way to zero once its way is this fraction of the sizes that it has had.
+_VANISHING = 1e-4
 # Above this roughness, backtracking along a line would only jam.
 _VERY_ROUGH = 0.75
 # After a step from the dual, H doubles if the step gained this fraction of its prediction.
@@ -48,7 +47,7 @@ def start(problem: Problem, x0: Vector) -> Iterate:
         scaling=zero,
         boost=zero + 2,
         scales=ones,
-        radius=zero + (_FIRST_POSITIVE_RADIUS if problem.is_positive else _FIRST_RADIUS),
+        radius=zero + (problem.layout.eps**0.6 if problem.pairs else trial.first_radius(problem)),
         in_roots=jnp.array(problem.in_roots),
     )
     with_norms = problem.method.replacement == "max_norm"
@@ -58,7 +57,7 @@ def start(problem: Problem, x0: Vector) -> Iterate:
 
 def after_batch(problem: Problem, state: Iterate) -> Iterate:
     """Judge the progress of the search, and name the first task."""
-    state, advice = progress.review(problem, state)
+    state, advice = progress.review(problem, _with_near_origin(problem, state))
     t = jnp.where(state.proposal.is_probe | (state.num_evals == 1), 1, state.step_size)
     task = first_that_holds(
         (metric_of(state).scaling == 0, Task.SCALE),
@@ -73,6 +72,32 @@ def after_batch(problem: Problem, state: Iterate) -> Iterate:
         batch_end=advice.batch_end,
         proposal=state.proposal._replace(from_dual=no, is_probe=no),
     )
+
+
+def _with_near_origin(problem: Problem, state: Iterate) -> Iterate:
+    """Tolerances refer to the way from the origin, so that must be no longer than x and F warrant.
+
+    Where both shrink to nothing, no size is left to refer to, and zero itself is tried.
+    """
+    metric = _metric_in_x(problem, state)
+    if metric.diagonal is None:
+        return state
+    way = tree.subtract(state.origin, state.x)
+    near = scales.within_reach(way, state.x, tolerances.height(state), metric)
+    searching = (state.check.stage == Stage.NONE) & (metric.scaling > 0)
+    origin = tree.each(
+        lambda new, old, x, origin: jnp.where(searching & (new != old), x + new, origin),
+        near,
+        way,
+        state.x,
+        state.origin,
+    )
+    ways = tree.measure(
+        {}, {"old": tree.divide(way, metric.scales), "new": tree.divide(near, metric.scales)}
+    )
+    vanishes = searching & (ways["old"] > _VANISHING) & (ways["new"] <= _VANISHING)
+    stage = first_that_holds((vanishes, Stage.BEGIN_ZERO), otherwise=state.check.stage)
+    return state._replace(origin=origin, check=state.check._replace(stage=stage))
 
 
 def _task_of_search(problem: Problem, state: Iterate) -> Array:
@@ -101,7 +126,7 @@ def _choose_metric(problem: Problem, state: Iterate) -> Iterate:
         direction = tree.multiply(shape, state.gradient)
     steepest = tree.largest(tree.divide(direction, sizes))
     metric = metric._replace(
-        scaling=jnp.where(steepest > 0, in_range(metric.radius / steepest), 1),
+        scaling=jnp.where(steepest > 0, in_range(trial.first_radius(problem) / steepest), 1),
         scales=tree.each(lambda size, x: jnp.maximum(size, jnp.abs(x)), sizes, state.x),
     )
     metric = _with_diagonal_in_u(problem, state, metric)
@@ -131,7 +156,7 @@ def _mended(problem: Problem, state: Iterate, result: check.Result, scaling: Arr
     If a probe lowered F, the diagonal had frozen some entries, and is raised. If the probes failed,
     the search starts afresh from what they measured.
     """
-    metric = quasi_newton.forget(metric_of(state), result.failed)
+    metric = metric_of(state)
     if metric.diagonal is None:
         return metric
     learned, probed = _probed_diagonal(problem, state)
@@ -148,30 +173,35 @@ def _run_check(problem: Problem, state: Iterate) -> Iterate:
     # At a nonsmooth point the pairs had frozen entries too. The scaling goes half way, in ratio, to
     # the step that has just paid.
     collapsed = result.improved & (before == Stage.NONSMOOTH)
-    metric = _mended(problem, state, result, jnp.where(collapsed, jnp.sqrt(last_step_size), 1))
+    # The search for a hidden slope leaves pairs of its own.
+    measures = state.check.stage == Stage.MEASURE
+    afresh = result._replace(failed=result.failed | (measures & state.conjugates.is_nonsmooth))
+    metric = _mended(problem, state, afresh, jnp.where(collapsed, jnp.sqrt(last_step_size), 1))
+    metric = quasi_newton.forget(metric, collapsed | afresh.failed)
     # Only cuts from near x may vouch for it, and concavity seen from afar says nothing of those.
     begins = (before != Stage.SMOOTH) & (state.check.stage == Stage.SMOOTH)
     assert state.bundle.distances is not None
     far = state.bundle.distances > tolerances.probe(problem)
     concavity = jnp.where(begins, 0, state.supervisor.concavity)
-    is_smooth = state.check.stage == Stage.MEASURE
     return state._replace(
-        metric=quasi_newton.forget(metric, collapsed),
+        metric=metric,
         bundle=bundle.forget(state.bundle, result.failed | (begins & far)),
         supervisor=state.supervisor._replace(concavity=concavity),
         roughness=jnp.where(collapsed, 1, state.roughness),
         step_size=jnp.ones_like(state.step_size),
-        task=jnp.where(is_smooth, Task.NEWTON, _task_of_search(problem, state)),
+        task=jnp.where(measures, Task.NEWTON, _task_of_search(problem, state)),
     )
 
 
 def _run_newton(problem: Problem, state: Iterate) -> Iterate:
     """One step of the last test at a smooth point."""
     state, result = newton.advance(problem, state)
-    resumes = state.check.stage == Stage.NONE
+    metric = _mended(problem, state, result, jnp.ones_like(state.f))
+    # The way along a valley may be far longer than x has ever been.
+    reach = tree.each(jnp.maximum, metric.scales, tree.absolute(state.conjugates.step))
+    resumes = (state.check.stage == Stage.NONE) & state.conjugates.is_nonsmooth
     state = state._replace(
-        metric=_mended(problem, state, result, jnp.ones_like(state.f)),
-        roughness=jnp.where(resumes, 0, state.roughness),
+        metric=metric._replace(scales=tree.select(resumes, reach, metric.scales)),
         step_size=jnp.ones_like(state.step_size),
     )
     measures = state.check.stage >= Stage.MEASURE

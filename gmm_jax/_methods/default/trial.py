@@ -33,9 +33,15 @@ from gmm_jax._problem.problem import Problem
 
 # Armijo's customary fraction of the predicted decrease.
 _SUFFICIENT_DECREASE = 1e-4
+# A step on a plateau may gain this many times what its slopes explain.
+_EXPLAINED = 3.0
 # No step is longer than this many times the longest serious one, or a lucky pair could throw x
 # onto a plateau. t grows by the same factor while f looks linear.
 _GROWTH = 4.0
+# The first step only measures the curvature. The second may be as long as that suggests, up to
+# this fraction of the scales. A positive geometry knows those for certain.
+_FIRST_RADIUS = 0.1
+_FIRST_POSITIVE_RADIUS = 0.5
 # f looks linear if a step gains this fraction of its predicted decrease.
 _LINEAR_RATIO = 0.9
 # f is a parabola along a step up to this misfit, and roughly one up to this.
@@ -54,6 +60,8 @@ _MAX_BOOST = 200.0
 _FAR_CUT = 1e3
 # A step from the dual gives a pair if its curvature is this fraction of what the metric expected.
 _LEAST_CURVATURE = 0.05
+# A probe for Newton's step gives one if its curvature is this many times the rounding of F.
+_CLEAR = 100.0
 # The weight of the newest step in the roughness, and the roughness above which f is nonsmooth.
 _ROUGHNESS_RATE = 0.07
 _NONSMOOTH = 0.6
@@ -67,6 +75,18 @@ def is_nonsmooth(state: Iterate) -> Array:
 def metric_of(state: Iterate) -> Metric:
     assert state.metric is not None
     return state.metric
+
+
+def first_radius(problem: Problem) -> float:
+    """In the scales of the variables."""
+    return _FIRST_POSITIVE_RADIUS if problem.is_positive else _FIRST_RADIUS
+
+
+def _growth(problem: Problem, seen: Measured) -> Array:
+    """How many times longer the next step may be: until the slope would have changed by itself."""
+    outcome = seen.outcome
+    linear = outcome.predicted / jnp.abs(outcome.curvature)
+    return jnp.fmax(jnp.fmin(linear, first_radius(problem) / outcome.scaled_length), _GROWTH)
 
 
 def propose(problem: Problem, state: Iterate) -> Proposal:
@@ -94,9 +114,11 @@ def observe(
     serious = is_serious(state, proposal, seen)
     learns = _gives_pair(state, proposal, seen, serious)
     seen, serious, learns = reduce.once((seen, serious, learns), state)
+    is_first = metric_of(state).radius <= problem.layout.eps**0.6
+    growth = jnp.where(is_first, _growth(problem, seen), _GROWTH)
     state = state._replace(
-        metric=_next_metric(problem, state, proposal, seen, serious, learns),
-        step_size=_next_step_size(proposal, seen, serious, learns),
+        metric=_next_metric(problem, state, proposal, seen, serious, learns, growth),
+        step_size=_next_step_size(proposal, seen, serious, learns, growth),
         overshoot=_next_overshoot(state, proposal, seen, serious, learns),
     )
     state = move(problem, state, proposal, seen, serious)
@@ -112,6 +134,9 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     armijo = outcome.decrease > _SUFFICIENT_DECREASE * jnp.maximum(outcome.predicted, 0)
     # Below the noise the gradients decide, but they must not walk F uphill.
     armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, state.first_value)
+    # A fall that the slopes at both ends cannot explain may be rounding, far out on a plateau.
+    explained = _EXPLAINED * (jnp.abs(outcome.predicted) + jnp.abs(outcome.curvature)) + visible
+    armijo &= (outcome.decrease <= explained) | (explained > tolerances.slight_fall(state))
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
     helps &= state.check.stage < Stage.CONJUGATE  # those all belong to one x
@@ -127,8 +152,12 @@ def _gives_pair(state: Iterate, proposal: Proposal, seen: Measured, serious: Arr
     after_plain = serious | ((seen.misfit < _ROUGH_PARABOLA) & (seen.ratio > -10))
     after_dual = serious | ~is_far(state, outcome)
     after_dual &= seen.curvature > -_LEAST_CURVATURE * seen.slope
-    usable &= ~proposal.is_probe | (serious & (state.check.stage == Stage.STEP))
-    return usable & jnp.where(proposal.from_dual, after_dual, after_plain)
+    after_probe = (state.check.stage >= Stage.CONJUGATE) & (
+        outcome.curvature > _CLEAR * state.rounding
+    )
+    after_probe &= after_plain | state.conjugates.is_nonsmooth | (seen.misfit < _ROUGH_PARABOLA)
+    after_step = jnp.where(proposal.from_dual, after_dual, after_plain)
+    return usable & jnp.where(proposal.is_probe, after_probe, after_step)
 
 
 def is_far(state: Iterate, outcome: Outcome) -> Array:
@@ -144,6 +173,7 @@ def _next_metric(
     seen: Measured,
     serious: Array,
     learns: Array,
+    growth: Array,
 ) -> Metric:
     """The BFGS update. Across a nonsmooth point y is large, so H shrinks there and only there."""
     old = metric_of(state)
@@ -153,7 +183,7 @@ def _next_metric(
         proposal.point,
     )
     longest = jnp.where(serious, seen.outcome.scaled_length, 0)
-    new = old._replace(scales=scales, radius=jnp.maximum(old.radius, _GROWTH * longest))
+    new = old._replace(scales=scales, radius=jnp.maximum(old.radius, growth * longest))
     if old.pairs is None:
         return new
 
@@ -176,6 +206,7 @@ def _next_metric(
     stiffness = seen.stiffness / seen.curvature
     scaling = jnp.where(fits, boost / stiffness, old.scaling)
     diagonal = old.diagonal
+    learns &= ~proposal.is_probe  # they go where the curvature is least typical
     if diagonal is not None:
         energy = seen.energy / seen.curvature
         fitted = quasi_newton.next_diagonal(diagonal, s, free_y, stiffness, energy)
@@ -185,14 +216,16 @@ def _next_metric(
     return new._replace(pairs=pairs, diagonal=diagonal, scaling=scaling, boost=boost)
 
 
-def _next_step_size(proposal: Proposal, seen: Measured, serious: Array, learns: Array) -> Array:
+def _next_step_size(
+    proposal: Proposal, seen: Measured, serious: Array, learns: Array, growth: Array
+) -> Array:
     """t backtracks as in a line search, and returns to 1 once a pair holds the curvature."""
     t = proposal.step_size
     longer = jnp.where(seen.ratio > _LINEAR_RATIO, jnp.maximum(_GROWTH * t, 1), 1)
     with_pair = jnp.where(
         serious, longer, jnp.minimum(t / tolerances.HARDEST_SHRINK, 1) * _LINEAR_RATIO
     )
-    without_pair = t * jnp.where(serious, _GROWTH, tolerances.backtracking_factor(seen.outcome))
+    without_pair = t * jnp.where(serious, growth, tolerances.backtracking_factor(seen.outcome))
     return in_range(jnp.where(learns, with_pair, without_pair))
 
 
@@ -208,7 +241,12 @@ def _next_overshoot(
         return None
     fraction = -seen.slope / seen.curvature
     known = (
-        learns & ~proposal.from_dual & (seen.misfit < _PARABOLA) & (fraction > 0) & (fraction < 1)
+        learns
+        & ~proposal.from_dual
+        & ~proposal.is_probe
+        & (seen.misfit < _PARABOLA)
+        & (fraction > 0)
+        & (fraction < 1)
     )
 
     def beyond(old: Array, along: Array) -> Array:
@@ -270,7 +308,8 @@ def move(
             moves, jnp.minimum(state.lowest_value, seen.value), state.lowest_value
         ),
         rounding=jnp.where(moves, seen.rounding, state.rounding),
-        noise=seen.noise,
+        noise=seen.noise
+        * jnp.where(serious, jnp.fmin(seen.height / tolerances.height(state), 1), 1),
         roughness=_next_roughness(state, proposal, seen),
         proposal=state.proposal._replace(pending=jnp.array(False)),
         outcome=outcome._replace(serious=moves),

@@ -129,6 +129,7 @@ class Check(NamedTuple):
     closest: Array  # the least estimated distance to the minimiser so far
     idle_probes: Array  # since that last halved
     failures: Array  # checks that failed since F last fell
+    searched_value: Array  # F at the last nonsmooth point that was searched for a hidden slope
 
 
 class Conjugates(NamedTuple):
@@ -313,6 +314,7 @@ def new_check(x: Vector) -> Check:
         closest=jnp.full((), jnp.inf, zeros[0].dtype),
         idle_probes=count,
         failures=count,
+        searched_value=jnp.full((), jnp.inf, zeros[0].dtype),
     )
 
 

@@ -68,6 +68,12 @@ def sizes_for_steps(problem: Problem, state: Iterate) -> Vector:
     )
 
 
+def resolution(problem: Problem, state: Iterate) -> Vector:
+    """The least move in each entry that means anything."""
+    larger = tree.each(jnp.maximum, tree.absolute(state.x), sizes(problem, state))
+    return tree.scale(spacing(problem), larger)
+
+
 def noise(state: Iterate) -> Array:
     """The smallest difference in F that means anything."""
     return state.rounding + state.noise

@@ -82,4 +82,8 @@ def within(edges: Limits, found: Conjugates) -> Conjugates:
         lambda path: _along(edges, path),
         start,
     )
-    return found._replace(step=end.move, fall=jnp.where(found.size <= count, end.fall, found.fall))
+    return found._replace(
+        step=end.move,
+        is_limited=tree.largest(edges.pressure(found.step)) > 1,
+        fall=jnp.where(found.size <= count, end.fall, found.fall),
+    )

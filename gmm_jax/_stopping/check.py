@@ -129,16 +129,14 @@ def _judge(
     ready = out_of_probes | _has_probed_enough(problem, state, found)
     passes = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
     converged = passes & criteria.meets_tol(problem, state)
-    gained = state.progress.measured_value - state.value
-    was_searched = state.conjugates.is_nonsmooth & (
-        gained <= _WORTH_A_LOOK * tolerances.height(state)
-    )
-    may_hide = converged & ~was_searched & (problem.has_dual and problem.pairs > 0)
+    is_new = state.check.searched_value - state.value > _WORTH_A_LOOK * tolerances.height(state)
+    is_new &= state.check.searched_value - state.value > 10 * tolerances.noise(state)
+    may_hide = (out_of_probes | passes) & is_new & (problem.has_dual and problem.pairs > 0)
 
     last = state.outcome
     level = ~last.serious & (jnp.abs(last.decrease) <= tolerances.noise(state))
     diverged = (state.check.stage == Stage.RAY) & level & (last.length > progress.DRIFT)
-    failed = (out_of_probes | passes) & ~converged
+    failed = (out_of_probes | passes) & ~converged & ~may_hide
     is_noisy = (state.noise > state.rounding) & (
         found.gain + found.error <= tolerances.slight_fall(state)
     )
@@ -149,7 +147,7 @@ def _judge(
         (final & (passes | is_noisy), Status.PRECISION_LIMIT),
         (final, Status.STALLED),
     )
-    return status, failed & ~final, may_hide
+    return status, failed & ~final, may_hide, converged
 
 
 def _growth(reading: _Reading, distance: Array) -> Array:
@@ -227,7 +225,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     mixed = old_stage == Stage.NONSMOOTH
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
-    status, failed, may_hide = _judge(problem, state, reading, found)
+    status, failed, may_hide, converged = _judge(problem, state, reading, found)
     is_smooth = reading.is_lower | (reading.smooth & found.is_bracketed)
     is_smooth |= (reading.smooth | reading.too_far) & (state.check.idle_probes >= _SMOOTH_PROBES)
     resumes = reading.improved | failed
@@ -258,9 +256,14 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
         status=status,
         roughness=jnp.where((status == Status.RUNNING) & ~measures, state.roughness, needed_cuts),
         proposal=proposal._replace(aggregate=tree.select(measures, aggregate, state.gradient)),
-        conjugates=state.conjugates._replace(is_nonsmooth=is_nonsmooth),
+        conjugates=state.conjugates._replace(
+            is_nonsmooth=is_nonsmooth, is_resolved=converged | ~may_hide
+        ),
         batch_end=state.num_evals + 1,
         progress=progress.restarted(state, reading.improved | failed),
-        check=check._replace(failures=check.failures + failed),
+        check=check._replace(
+            failures=check.failures + failed,
+            searched_value=jnp.where(may_hide, state.value, check.searched_value),
+        ),
     )
     return state, Result(improved=reading.improved, failed=failed)

@@ -49,8 +49,7 @@ def diagonal(problem: Problem, state: Iterate) -> Vector:
 
 def rounding_of_x(problem: Problem, state: Iterate) -> Array:
     """The rise in F from rounding x, at second order."""
-    sizes = tree.each(jnp.maximum, tree.absolute(state.x), tolerances.sizes(problem, state))
-    spacing = tree.scale(tolerances.spacing(problem), sizes)
+    spacing = tolerances.resolution(problem, state)
     return tree.inner(spacing, tree.multiply(diagonal(problem, state), spacing))
 
 
@@ -101,6 +100,7 @@ def begin(problem: Problem, state: Iterate) -> Conjugates:
     roots = tree.each(jnp.sqrt, _base(problem, state)[1])
     return new_conjugates(state.x)._replace(
         is_nonsmooth=is_nonsmooth,
+        is_resolved=state.conjugates.is_resolved,
         left_over=tree.divide(noise, roots),
         diagonal=tuple(jnp.where(has_bound & (block < jnp.inf), block, 0) for block in bound),
     )
@@ -145,6 +145,17 @@ def unexplained(problem: Problem, state: Iterate, face: Face) -> Array:
     """The squared size of what is left of the right-hand side. Each direction began with 1."""
     on_face = face.pull(state.conjugates.left_over)
     return tree.inner(on_face, tree.multiply(_base(problem, state)[1], on_face))
+
+
+def least_hold(problem: Problem, state: Iterate, face: Face) -> Array:
+    """The least `slope^2 / A_ii` among the slopes that keep entries pinned."""
+
+    def weakness(way: Array, slope: Array, weight: Array) -> Array:
+        hold = jnp.maximum((jnp.conj(way) * slope).real, 0)
+        return jnp.where((way != 0) & (weight > 0), jnp.sqrt(weight) / hold, 0)
+
+    weights = diagonal(problem, state)
+    return tree.largest(tree.each(weakness, face.exits, face.slope, weights)) ** -2
 
 
 def direction(

@@ -133,7 +133,9 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
     looks_flat = whole <= jnp.minimum(eps, eps**0.5 * flattest) * sums["length"]
     looks_flat &= found.size >= _MANY
     is_open = ~is_too_long & ~is_resolved
-    is_level = slope <= _REAL_SLOPE * rounding + jnp.where(is_spent, tolerances.noise(state), 0)
+    is_level = slope <= _REAL_SLOPE * rounding + jnp.where(
+        is_spent & ~found.is_limited, tolerances.noise(state), 0
+    )
     is_flat = is_open & is_level & (is_spent | looks_flat | is_last)
 
     # A probe that lowers F is still worth lengthening, unless it is no parabola.

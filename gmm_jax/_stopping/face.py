@@ -161,27 +161,38 @@ def at(problem: Problem, state: Iterate, slight: Array) -> Face:
     passed = jacobian(ones)
     weights = problem.psi.map(_l1_weight, x)
     smooth = tree.add(g, problem.psi.map(_curvature_times, x))
+    # The gradient of f after the step so far.
+    signed = tree.add(smooth, tree.multiply(weights, tree.each(jnp.sign, x)))
+    found = state.conjugates
+    ahead = tree.subtract(g, tree.combine(tree.project(found.steps, signed), found.changes))
     movable = problem.unheld(ones)
 
     def entries(i: int) -> _Entries:
         on_lower = bounds.down[i] ** 2 <= slight * h[i]
         on_upper = bounds.up[i] ** 2 <= slight * h[i]
-        on_corner = (x[i] == 0) & (weights[i] > 0)
+        on_corner = (jnp.abs(x[i]) ** 2 <= slight * h[i]) & (weights[i] > 0)
         is_stopped = passed[i] == 0  # by the prox
         # A zero in the gradient that no probe has changed means that f ignores the entry. In a
         # user's own loop, it may have been frozen.
-        is_constant = (state.check.gradient_changes[i] == 0) | problem.in_user_loop
+        is_constant = (state.check.gradient_changes[i] == 0) & (state.outcome.gradient_change[i] == 0) & (found.diagonal[i] == 0)
+        is_constant |= problem.in_user_loop
         is_ignored = (smooth[i] == 0) & (weights[i] == 0) & is_constant
 
-        exits = jnp.where(on_corner, -jnp.sign(g[i]), 0)
+        exits = jnp.where(on_corner, -jnp.sign(ahead[i]), 0)
         exits = jnp.where(on_lower, 1, jnp.where(on_upper, -1, exits))
         exits = jnp.where((on_lower & on_upper) | is_ignored, 0, exits * movable[i])
-        side = jnp.where(x[i] == 0, exits, jnp.sign(x[i]))
+        side = jnp.where(on_corner & ((x[i] == 0) | (exits != 0)), exits, jnp.sign(x[i]))
         has_corner = (weights[i] > 0) & (not jnp.iscomplexobj(x[i]))
         corner = -x[i].real
         return _Entries(
-            down=jnp.fmax(bounds.down[i], jnp.where(has_corner & (side.real > 0), corner, jnp.nan)),
-            up=jnp.fmin(bounds.up[i], jnp.where(has_corner & (side.real < 0), corner, jnp.nan)),
+            down=jnp.fmax(
+                bounds.down[i],
+                jnp.where(has_corner & (side.real > 0), jnp.minimum(corner, 0), jnp.nan),
+            ),
+            up=jnp.fmin(
+                bounds.up[i],
+                jnp.where(has_corner & (side.real < 0), jnp.maximum(corner, 0), jnp.nan),
+            ),
             free=~(on_lower | on_upper | on_corner | is_stopped | is_ignored),
             exits=exits,
             slope=(smooth[i] + weights[i].astype(side.dtype) * side) * movable[i],

@@ -31,6 +31,8 @@ _USUAL_PROBES = 30
 _MOST_PROBES = 100
 # A nonsmooth point passes if the fall is this fraction of the rise over a probe.
 _NONSMOOTH_FALL = 1e-5
+# An entry is barely pinned if its slope is worth less than this many times the rounding of F.
+_BARELY = 100.0
 # Trials along Newton's step.
 _TRIALS = 4
 
@@ -52,7 +54,7 @@ def _with_probe(problem: Problem, state: Iterate, on: Face, probe: Probe) -> Con
     sums = tree.measure({"along": (weighed, found.step), "length": (weighed, probe.step)})
     is_redundant = probe.is_flat & (before == Stage.CONJUGATE)
     multiple = jnp.where(is_redundant & (sums["length"] > 0), sums["along"] / sums["length"], 0)
-    multiple = jnp.where(probe.leads_down, jnp.where(probe.slope > 0, 1, -1), multiple)
+    multiple = jnp.where(probe.leads_down, jnp.where(probe.slope > 0, 2, -2), multiple)
     changed = tree.subtract(found.step, tree.scale(multiple, probe.step))
     # With no gap, the direction may be flat only because the dtype cannot resolve it.
     is_open = (
@@ -75,6 +77,10 @@ def _is_settled(problem: Problem, state: Iterate, on: Face) -> Array:
     spent = jnp.minimum(probes / (_USUAL_PROBES + searched / 4), 1)
     allowed = _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
     is_explained = conjugates.unexplained(problem, state, on) <= allowed
+    # Whether an entry that is barely pinned can leave, only the whole face shows.
+    is_explained &= (spent == 1) | ~(
+        conjugates.least_hold(problem, state, on) <= _BARELY * _floor(problem, state)
+    )
     return is_explained | (found.size >= on.dimension) | (found.is_nonsmooth & (spent == 1))
 
 
@@ -138,7 +144,7 @@ def _passes(problem: Problem, state: Iterate, is_measured: Array) -> tuple[Array
         error = jnp.maximum(jnp.where(is_level, relative, length), problem.layout.eps / 2)
         passes = is_measured & found.is_resolved & (error <= problem.tol)
     hides_nothing = found.fall <= _NONSMOOTH_FALL * conjugates.rise(problem, state)
-    passes = jnp.where(found.is_nonsmooth, is_measured & hides_nothing, passes)
+    passes = jnp.where(found.is_nonsmooth, is_measured & found.is_resolved & hides_nothing, passes)
     return passes, jnp.minimum(length, relative)
 
 
@@ -172,8 +178,8 @@ def _measure(problem: Problem, state: Iterate) -> tuple[Conjugates, Face, Probe,
     """Take in the last probe, and find the next."""
     begins = state.check.stage == Stage.MEASURE
     slight = conjugates.least_rise(problem, state.rounding) / problem.layout.size
-    on = face.at(problem, state, slight)
     found = tree.select(begins, conjugates.begin(problem, state), state.conjugates)
+    on = face.at(problem, state._replace(conjugates=found), slight)
     probe = reduce.once(curvature.read(problem, state._replace(conjugates=found), on))
     found = _with_probe(problem, state._replace(conjugates=found), on, probe)
     following = _next_probe(problem, state._replace(conjugates=found), on, probe)
@@ -184,7 +190,10 @@ def _measure(problem: Problem, state: Iterate) -> tuple[Conjugates, Face, Probe,
     found = found._replace(is_resolved=found.is_resolved & ~is_spent)
 
     def finish(found: Conjugates) -> Conjugates:
-        found = bent_step.within(on.edges, found) if face.has_edges(problem) else found
+        found = found._replace(is_limited=jnp.array(False))
+        if face.has_edges(problem):
+            bent = bent_step.within(on.edges, found)
+            found = bent._replace(fall=jnp.where(state.check.failures > 0, bent.fall, found.fall))
         settled = found.fall - tree.inner(on.slope, on.settling)
         return found._replace(step=tree.add(found.step, on.settling), fall=settled)
 
@@ -203,7 +212,9 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     retries = stepped & ~last.serious & (found.repeats < _TRIALS)
     retries &= last.predicted > tolerances.noise(state)
     ended = stepped & ~retries
-    improved = ended & (progress.fell_just_now(state) | found.is_nonsmooth)
+    improved = ended & (
+        progress.fell_just_now(state) | found.is_nonsmooth | (found.is_limited & last.serious)
+    )
     failed = ended & ~improved
     is_final = failed & (state.check.failures > 0)
     is_slight = found.fall <= tolerances.slight_fall(state) + _floor(problem, state)
@@ -239,7 +250,9 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
         check=check,
         conjugates=found._replace(
             repeats=jnp.where(again, found.repeats + 1, 0),
-            is_limited=is_cut | (again & was_limited),
+            is_limited=jnp.where(
+                stage == Stage.STEP, found.is_limited & ~stepped, is_cut | (again & was_limited)
+            ),
         ),
     )
     return state, Result(improved=improved, failed=failed & ~last.serious)

@@ -48,12 +48,10 @@ def _spread(state: Iterate) -> Array:
 
 
 def _least_gain(problem: Problem, state: Iterate) -> Array:
-    """What a short step is worth among the cuts. Zero while steps still change F's first digits."""
-    last = state.outcome
-    leaps = (last.length > tolerances.probe(problem)) & (
-        last.predicted > jnp.abs(state.value) / 1e3
-    )
-    return jnp.where(leaps, 0, tolerances.short_nonsmooth_step(problem) * _spread(state))
+    """What a short step is worth among the cuts, if that is slight beside F."""
+    worth = tolerances.short_nonsmooth_step(problem) * _spread(state)
+    slight = tolerances.SLIGHT**2 * tolerances.height(state)
+    return jnp.minimum(worth, slight) if problem.tol is None else worth
 
 
 def _is_short(problem: Problem, state: Iterate) -> Array:

@@ -136,7 +136,8 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
     is_level = slope <= _REAL_SLOPE * rounding + jnp.where(
         is_spent & ~found.is_limited, tolerances.noise(state), 0
     )
-    is_flat = is_open & is_level & (is_spent | looks_flat | is_last)
+    is_flat = is_level & ((is_open & (is_spent | is_last)) | (~is_too_long & looks_flat))
+    is_resolved &= ~is_flat
 
     # A probe that lowers F is still worth lengthening, unless it is no parabola.
     is_lower = last.finite & (last.decrease > _REAL_SLOPE * visible) & is_bent

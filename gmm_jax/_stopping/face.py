@@ -6,6 +6,7 @@ J projects onto the face, and `(I - J) / h` is the Hessian of the term's Moreau 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import probes
 from gmm_jax._terms import Separable, Term
+
+# The shorter h is, the nearer J comes to a projection, and the more digits the slope loses.
+_SHORT = 0.03
 
 
 class Limits(NamedTuple):
@@ -49,6 +53,7 @@ class Face:
     bounds: Limits  # of the separable terms
     edges: Limits  # their bounds and their corners
     free: Vector  # true for each entry that is not pinned
+    on_corner: Vector  # true for each that is pinned by the L1 term alone
     exits: Vector  # the sign of the way in which a pinned entry could leave, or zero
     slope: Vector  # the gradient of F on the face, and along the exits
     settling: Vector  # the step that takes the pinned entries to where they belong
@@ -138,33 +143,64 @@ def _bounds(problem: Problem, x: Vector) -> Limits:
     return Limits(down, to_bound(1))
 
 
+def _with_exits(face: Face, state: Iterate) -> Face:
+    """An entry leaves a corner to the side on which f falls, after the step so far."""
+    problem = face.problem
+    found = state.conjugates
+    weights = problem.psi.map(_l1_weight, face.x)
+    smooth = tree.add(state.gradient, problem.psi.map(_curvature_times, face.x))
+    signed = tree.add(smooth, tree.multiply(weights, tree.each(jnp.sign, face.x)))
+    ahead = tree.subtract(smooth, tree.combine(tree.project(found.steps, signed), found.changes))
+
+    def way_out(on_corner: Array, inward: Array, ahead: Array) -> Array:
+        return jnp.where(on_corner, -jnp.sign(ahead), inward)
+
+    def side_of(exit: Array, x: Array, on_corner: Array) -> Array:
+        return jnp.where(on_corner | (x == 0), exit, jnp.sign(x))
+
+    def edge(way: int, bound: Array, x: Array, side: Array, weight: Array) -> Array:
+        if jnp.iscomplexobj(x):
+            return bound
+        to_corner = jnp.maximum(-way * x, 0)
+        meets = (weight > 0) & (way * side < 0)
+        return jnp.where(meets, way * jnp.minimum(way * bound, to_corner), bound)
+
+    exits = tree.each(way_out, face.on_corner, face.exits, ahead)
+    sides = tree.each(side_of, exits, face.x, face.on_corner)
+    slope = problem.unheld(tree.add(smooth, tree.multiply(weights, sides)))
+    down = tree.each(functools.partial(edge, -1), face.bounds.down, face.x, sides, weights)
+    up = tree.each(functools.partial(edge, 1), face.bounds.up, face.x, sides, weights)
+    return dataclasses.replace(
+        face, edges=Limits(down, up), exits=exits, slope=face.by_kind(slope, face.slope)
+    )
+
+
+def after(face: Face, state: Iterate) -> Face:
+    """The same face, once `state` holds one more direction."""
+    return _with_exits(face, state) if has_edges(face.problem) else face
+
+
 class _Entries(NamedTuple):
     """The fields of a `Face` for one block of a separable term."""
 
-    down: Array
-    up: Array
     free: Array
+    on_corner: Array
     exits: Array
-    slope: Array
     settling: Array
 
 
 def at(problem: Problem, state: Iterate, slight: Array) -> Face:
-    """The face of x. An entry is all but on a bound if F would rise by `slight` on the way."""
+    """The face of x. An entry is all but on an edge if F would rise by `slight` on the way."""
     x = state.x
     g = state.gradient
     h = problem.psi.restrict(probes.secant_steps(state))
+    h = _by_kind(problem, h, tree.scale(_SHORT, h))
     v = tree.subtract(x, tree.multiply(h, g))
     y, jacobian = jax.linearize(lambda v: problem.prox(x, v, h), v)
     bounds = _bounds(problem, x)
     ones = tree.add(tree.zeros_like(x), tree.ones_like(x))
     passed = jacobian(ones)
     weights = problem.psi.map(_l1_weight, x)
-    smooth = tree.add(g, problem.psi.map(_curvature_times, x))
-    # The gradient of f after the step so far.
-    signed = tree.add(smooth, tree.multiply(weights, tree.each(jnp.sign, x)))
-    found = state.conjugates
-    ahead = tree.subtract(g, tree.combine(tree.project(found.steps, signed), found.changes))
     movable = problem.unheld(ones)
 
     def entries(i: int) -> _Entries:
@@ -172,44 +208,34 @@ def at(problem: Problem, state: Iterate, slight: Array) -> Face:
         on_upper = bounds.up[i] ** 2 <= slight * h[i]
         on_corner = (jnp.abs(x[i]) ** 2 <= slight * h[i]) & (weights[i] > 0)
         is_stopped = passed[i] == 0  # by the prox
-        # A zero in the gradient that no probe has changed means that f ignores the entry. In a
-        # user's own loop, it may have been frozen.
-        is_constant = (state.check.gradient_changes[i] == 0) & (state.outcome.gradient_change[i] == 0) & (found.diagonal[i] == 0)
-        is_constant |= problem.in_user_loop
-        is_ignored = (smooth[i] == 0) & (weights[i] == 0) & is_constant
-
-        exits = jnp.where(on_corner, -jnp.sign(ahead[i]), 0)
-        exits = jnp.where(on_lower, 1, jnp.where(on_upper, -1, exits))
-        exits = jnp.where((on_lower & on_upper) | is_ignored, 0, exits * movable[i])
-        side = jnp.where(on_corner & ((x[i] == 0) | (exits != 0)), exits, jnp.sign(x[i]))
-        has_corner = (weights[i] > 0) & (not jnp.iscomplexobj(x[i]))
-        corner = -x[i].real
+        # f ignores an entry in which it has never had a slope. In a user's own loop, any entry with
+        # no slope may have been frozen.
+        is_constant = (state.check.gradient_changes[i] == 0) & (state.conjugates.diagonal[i] == 0)
+        is_constant = (is_constant & (x[i] == state.origin[i])) | problem.in_user_loop
+        is_ignored = (g[i] == 0) & (y[i] == x[i]) & is_constant
+        can_leave = ~is_ignored & (movable[i] != 0)
         return _Entries(
-            down=jnp.fmax(
-                bounds.down[i],
-                jnp.where(has_corner & (side.real > 0), jnp.minimum(corner, 0), jnp.nan),
-            ),
-            up=jnp.fmin(
-                bounds.up[i],
-                jnp.where(has_corner & (side.real < 0), jnp.maximum(corner, 0), jnp.nan),
-            ),
             free=~(on_lower | on_upper | on_corner | is_stopped | is_ignored),
-            exits=exits,
-            slope=(smooth[i] + weights[i].astype(side.dtype) * side) * movable[i],
+            on_corner=on_corner & ~on_lower & ~on_upper & can_leave,
+            exits=jnp.where(
+                can_leave, jnp.where(on_lower, 1, 0) - jnp.where(on_upper, 1, 0), 0
+            ).astype(x[i].dtype),
             settling=jnp.where(is_stopped, y[i] - x[i], 0),
         )
 
-    down, up, free, exits, slope, settling = zip(*map(entries, range(len(x))))
-    return Face(
+    free, on_corner, exits, settling = zip(*map(entries, range(len(x))))
+    face = Face(
         problem=problem,
         x=x,
         h=h,
         anchor=tree.add(v, tree.subtract(x, y)),
         jacobian=jacobian,
         bounds=bounds,
-        edges=Limits(down, up),
+        edges=bounds,
         free=_by_kind(problem, free, tuple(jnp.ones(block.shape, bool) for block in x)),
+        on_corner=on_corner,
         exits=exits,
-        slope=_by_kind(problem, slope, tree.divide(tree.subtract(x, y), h)),
+        slope=tree.divide(tree.subtract(x, y), h),
         settling=_by_kind(problem, settling, tree.zeros_like(x)),
     )
+    return _with_exits(face, state)

@@ -63,7 +63,7 @@ def _with_probe(problem: Problem, state: Iterate, on: Face, probe: Probe) -> Con
     return found._replace(
         probes=found.probes + ((before == Stage.CONJUGATE) | (before == Stage.DOWNHILL)),
         step=tree.select(multiple != 0, changed, found.step),
-        fall=found.fall + jnp.where(probe.leads_down, jnp.abs(probe.slope), 0),
+        fall=jnp.where(multiple != 0, jnp.abs(tree.inner(on.slope, changed)) / 2, found.fall),
         doubt=found.doubt + jnp.where(probe.is_resolved, probe.rounding**2 / probe.curvature, 0),
         is_resolved=found.is_resolved & ~is_open,
     )
@@ -81,7 +81,8 @@ def _is_settled(problem: Problem, state: Iterate, on: Face) -> Array:
     is_explained &= (spent == 1) | ~(
         conjugates.least_hold(problem, state, on) <= _BARELY * _floor(problem, state)
     )
-    return is_explained | (found.size >= on.dimension) | (found.is_nonsmooth & (spent == 1))
+    is_spent = jnp.where(found.is_nonsmooth, spent == 1, probes > _MOST_PROBES + searched)
+    return is_explained | (found.size >= on.dimension) | is_spent
 
 
 class _Next(NamedTuple):
@@ -182,12 +183,8 @@ def _measure(problem: Problem, state: Iterate) -> tuple[Conjugates, Face, Probe,
     on = face.at(problem, state._replace(conjugates=found), slight)
     probe = reduce.once(curvature.read(problem, state._replace(conjugates=found), on))
     found = _with_probe(problem, state._replace(conjugates=found), on, probe)
+    on = face.after(on, state._replace(conjugates=found))
     following = _next_probe(problem, state._replace(conjugates=found), on, probe)
-
-    is_spent = ~following.is_measured & (2 * found.probes > _MOST_PROBES + state.num_evals)
-    is_spent &= state.check.stage != Stage.STEP
-    following = following._replace(is_measured=following.is_measured | is_spent)
-    found = found._replace(is_resolved=found.is_resolved & ~is_spent)
 
     def finish(found: Conjugates) -> Conjugates:
         found = found._replace(is_limited=jnp.array(False))

@@ -72,14 +72,20 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
     return tree.each(scale, x, logs, by_leaf)
 
 
-def within_reach(way: Vector, x: Vector, height: Array, metric: Metric) -> Vector:
-    """`way`, with no entry far longer than would change F by itself, or by as much as x does."""
+def within_reach(way: Vector, x: Vector, gradient: Vector, height: Array, metric: Metric) -> Vector:
+    """`way`, with no entry far longer than would change F by itself, or by as much as x does.
+
+    That is judged by the curvature, and by the slope for the sake of a nonsmooth f.
+    """
     assert metric.diagonal is not None
     h = tree.scale(metric.scaling, metric.diagonal)
-    energy = height + tree.inner(x, tree.divide(x, h))
+    slopes = tree.absolute(gradient)
+    sums = tree.measure({"second": (x, tree.divide(x, h)), "first": (slopes, tree.absolute(x))})
 
-    def shortened(way: Array, h: Array, scale: Array) -> Array:
-        reach = jnp.maximum(_REACH * jnp.sqrt(energy) * jnp.sqrt(h), _LEAST_REACH * scale)
+    def shortened(way: Array, h: Array, slope: Array, scale: Array) -> Array:
+        by_curvature = jnp.sqrt(height + sums["second"]) * jnp.sqrt(h)
+        by_slope = (height + sums["first"]) / slope
+        reach = jnp.maximum(_REACH * jnp.fmin(by_curvature, by_slope), _LEAST_REACH * scale)
         return jnp.where(jnp.abs(way) > reach, jnp.sign(way) * reach.astype(way.dtype), way)
 
-    return tree.each(shortened, way, h, metric.scales)
+    return tree.each(shortened, way, h, slopes, metric.scales)

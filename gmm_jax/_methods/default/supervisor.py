@@ -83,7 +83,7 @@ def _with_near_origin(problem: Problem, state: Iterate) -> Iterate:
     if metric.diagonal is None:
         return state
     way = tree.subtract(state.origin, state.x)
-    near = scales.within_reach(way, state.x, tolerances.height(state), metric)
+    near = scales.within_reach(way, state.x, state.gradient, tolerances.height(state), metric)
     searching = (state.check.stage == Stage.NONE) & (metric.scaling > 0)
     origin = tree.each(
         lambda new, old, x, origin: jnp.where(searching & (new != old), x + new, origin),

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
-from gmm_jax._core.frank_wolfe import average
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import Iterate, Rounds, Status, Units, first_that_holds
+from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._methods.default.trial import is_nonsmooth
@@ -44,8 +44,6 @@ class Report(NamedTuple):
     largest: Array  # the largest entry of `c - z`, over what is allowed
     is_feasible: Array
     is_nearly_feasible: Array
-    is_trusted: Array  # whether the convergence check could see f beside the penalty
-    is_balanced: Array  # whether the multipliers cancel the gradient of f
     is_deadlocked: Array  # whether they cancel each other
 
 
@@ -56,25 +54,11 @@ def allowed(problem: Problem, units: Units) -> Vector:
     return tree.each(lambda size, error: in_range(tau * size + error), units.sizes, units.rounding)
 
 
-def greatest_soft(problem: Problem) -> float:
-    """The stiffness up to which probes see f beside the penalty."""
-    return problem.layout.eps**-0.25
-
-
 def _imbalance(problem: Problem, state: Iterate, scales: Vector, force: Array) -> Array:
     """The largest entry of the Lagrangian's gradient that psi does not cancel, over a force."""
     h = problem.psi.restrict(tuple(scale / force * scale for scale in scales))
     y = problem.prox(state.x, tree.subtract(state.x, tree.multiply(h, state.gradient)), h)
     return tree.largest(tree.divide(tree.subtract(state.x, y), scales))
-
-
-def _cuts_are_level(problem: Problem, state: Iterate, units: Units, slight: Array | float) -> Array:
-    """At a nonsmooth point no gradient is small. A mix of cuts is, and passes nearly through F."""
-    cuts = state.bundle
-    mixed = state._replace(gradient=tree.combine(cuts.weights, cuts.gradients))
-    is_level = _imbalance(problem, mixed, units.scales, units.force) <= slight
-    is_near = average(cuts.weights, cuts.errors) <= slight**1.5 * units.force
-    return is_nonsmooth(state) & is_level & is_near
 
 
 def report(
@@ -115,23 +99,15 @@ def report(
     excess = jnp.where(error <= rounding, 0, error / allowed_error)
     excess = jnp.maximum(excess, sums["violation"])
 
-    # Under a stiff penalty the probes see little else, so the gradient itself must be small.
-    slight = 1 / greatest_soft(problem)
-    is_soft = rounds.stiffness * rounds.units.force * slight <= units.force
-    # Until f has shown a force, the penalty was in no relation to it.
-    is_soft &= (rounds.units.force > 0) | (units.force == 0)
-    imbalance = _imbalance(problem, state, units.scales, units.force)
-    allowed_imbalance = slight if problem.tol is None else jnp.maximum(slight, problem.tol)
-    cuts_are_level = _cuts_are_level(problem, state, units, allowed_imbalance)
+    # A multiplier that is no longer needed adds a constant to F, which may have hidden all of f.
+    is_plain = (envelope.energy <= SLIGHT * height) | (sums["largest"] <= 1)
     pulls_cancel = _imbalance(problem, state, units.scales, sums["pull"]) < _LEAST
     return Report(
         residual=jnp.sqrt(sums["residual"]),
         fall=jnp.sqrt(sums["as_before"]) / rounds.residual,
         largest=sums["largest"],
-        is_feasible=(excess <= 1) & ~rounds.is_first,
+        is_feasible=(excess <= 1) & is_plain & ~rounds.is_first,
         is_nearly_feasible=excess <= _NEARLY,
-        is_trusted=is_soft,
-        is_balanced=(imbalance <= allowed_imbalance) | cuts_are_level,
         is_deadlocked=(sums["violation"] > _NEARLY) & (pulls_cancel | is_nonsmooth(state)),
     )
 
@@ -139,11 +115,9 @@ def report(
 def status(of_round: Array, report: Report, gives_up: Array) -> Array:
     """That of the whole run."""
     is_bad_start = (of_round == Status.NONFINITE) | (of_round == Status.INVALID_INPUT)
-    is_endless = (of_round == Status.UNBOUNDED) | (of_round == Status.DIVERGED)
     is_final = report.is_feasible & (of_round != Status.STOPPED)
     return first_that_holds(
-        (is_bad_start | (is_final & (report.is_trusted | is_endless)), of_round),
-        (is_final & report.is_balanced & (of_round == Status.CONVERGED), of_round),
+        (is_bad_start | is_final, of_round),
         (gives_up & report.is_deadlocked & (report.fall > 1 - _LEAST), Status.INFEASIBLE),
         (gives_up & report.is_nearly_feasible, Status.PRECISION_LIMIT),
         (gives_up, Status.STALLED),

@@ -49,7 +49,7 @@ _FAST = 0.1
 # residual has hardly fallen.
 _LONG_ROUND = 30
 _SLOW = 0.7
-# A run gives up after this many slow rounds at the greatest stiffness, or as many softenings.
+# A run gives up after this many slow rounds at the greatest stiffness.
 _PATIENCE = 3
 # x has strayed once a residual is this many units, or this many times what it was. The units are
 # outgrown once an entry is this many times its scale.
@@ -81,7 +81,6 @@ def begin(
         residual=state.f,
         limit=state.f,
         slow_rounds=jnp.int32(0),
-        softenings=jnp.int32(0),
     )
     if old is not None:
         form = functools.partial(jax.tree.map, lambda a: (jnp.shape(a), jnp.result_type(a)))
@@ -189,8 +188,9 @@ def _current_units(problem: Problem, lagrangian: Lagrangian, state: Iterate) -> 
     def measure(units: Units) -> Units:
         return scaling.measure(problem, lagrangian, units, rounds.at_x, state.x)
 
-    stale = rounds.is_first | scaling.are_stale(rounds.units, state.x)
-    units = control.update_if(stale, measure, rounds.units)
+    near, has_shrunk = scaling.within_reach(rounds.units, state.x, state.origin)
+    stale = rounds.is_first | has_shrunk | scaling.are_stale(rounds.units, state.x)
+    units = control.update_if(stale, measure, tree.select(has_shrunk, near, rounds.units))
     slope = scaling.slope(problem, units.scales, rounds.at_x.gradient)
     return units._replace(force=jnp.maximum(units.force, slope))
 
@@ -214,15 +214,10 @@ def advance(constraints: Constraints, problem: Problem, state: Iterate, fresh: I
     stiffens = has_strayed | (~report.is_feasible & (is_slow | (is_cheap & (report.fall > _FAST))))
     stiffness = jnp.where(stiffens, _STIFFENING * old.stiffness, old.stiffness)
     stiffness = jnp.minimum(stiffness, _greatest_stiffness(stiffness))
-    # If the run goes on from a feasible x, the check needs a penalty that it can see past.
-    softens = report.is_feasible & is_finished
-    soft = jnp.minimum(stiffness, optimality.greatest_soft(problem) / 2)
-    stiffness = jnp.where(softens, soft, stiffness)
 
     is_stiffest = _is_stiffest(old.stiffness)
     slow_rounds = jnp.where(is_slow | (has_strayed & is_stiffest), old.slow_rounds + 1, 0)
-    gives_up = (slow_rounds >= _PATIENCE) & is_stiffest & (is_finished | has_strayed) & ~softens
-    gives_up |= softens & (old.softenings >= _PATIENCE)
+    gives_up = (slow_rounds >= _PATIENCE) & is_stiffest & (is_finished | has_strayed)
     status = optimality.status(state.status, report, gives_up)
 
     # While f has shown no force, any may be hidden in its curvature.
@@ -243,7 +238,6 @@ def advance(constraints: Constraints, problem: Problem, state: Iterate, fresh: I
         limit=_STRAYED * jnp.maximum(_largest_residual(at_start, units), 1),
         passed_at=jnp.where(report.is_feasible, jnp.maximum(_STRAYED * report.largest, 1), 0),
         slow_rounds=slow_rounds,
-        softenings=old.softenings + softens,
     )
     going_on = fresh._replace(
         residual=state.residual,
@@ -252,6 +246,7 @@ def advance(constraints: Constraints, problem: Problem, state: Iterate, fresh: I
         num_dual_steps=state.num_dual_steps,
         origin=state.origin,
         batch_end=state.num_evals + 1,
+        progress=fresh.progress._replace(due_at=state.progress.due_at),
         rounds=following,
     )
     ended = state._replace(status=status, rounds=old._replace(has_ended=jnp.array(True)))

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import Evaluation, Units
+from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._derivatives import hessian
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
@@ -25,6 +26,8 @@ from gmm_jax._terms import Separable, Term
 
 # The units are stale once an entry has moved by this fraction of its scale.
 _FAR = 0.1
+# A size no longer counts once it is this many times the way that the entry has come.
+_LEFT_BEHIND = 100.0
 # A row is computed with an error of this many roundings.
 _ROUNDINGS = 16.0
 # Rounding is counted at no less than this fraction of the scales, even if x ends at zero.
@@ -39,6 +42,20 @@ def _extent(x: Vector, largest: Vector) -> Array:
 def are_stale(units: Units, x: Vector) -> Array:
     moved = tree.largest(tree.divide(tree.subtract(x, units.point), units.scales))
     return moved > _FAR * _extent(units.point, units.largest)
+
+
+def within_reach(units: Units, x: Vector, origin: Vector) -> tuple[Units, Array]:
+    """The units without the sizes that x has left far behind, and whether there were any."""
+
+    def shrunk(size: Array, x: Array, origin: Array) -> Array:
+        reach = jnp.abs(x) + jnp.abs(x - origin)
+        return jnp.where((size > _LEFT_BEHIND * reach) & (origin != 0), reach, size)
+
+    largest = tree.each(shrunk, units.largest, x, origin)
+    from_start = tree.each(shrunk, units.from_start, x, origin)
+    return units._replace(largest=largest, from_start=from_start), ~tree.equal(
+        largest, units.largest
+    )
 
 
 def _from_start(problem: Problem, old: Units, x: Vector, gradient: Vector) -> Vector:
@@ -57,13 +74,18 @@ def _from_start(problem: Problem, old: Units, x: Vector, gradient: Vector) -> Ve
     return tree.select(old.is_known, tree.each(revised, old.from_start, now), first)
 
 
-def _scales(from_start: Vector, largest: Vector, steepest: Vector) -> Vector:
-    """An entry that started at zero has the scale at which it changes f as much as any other."""
+def _scales(from_start: Vector, largest: Vector, steepest: Vector, f: Array) -> Vector:
+    """An entry that started at zero has the scale at which it changes f as much as any other.
+
+    Entries that cancel along a valley make that far too much for one that has changed f itself.
+    """
     top = tree.largest(largest)
     force = tree.largest(tree.multiply(largest, steepest))
 
     def scale(from_start: Array, largest: Array, steepest: Array) -> Array:
         borrowed = jnp.where(force > 0, jnp.minimum(force / steepest, top), top)
+        matters = largest * steepest > SLIGHT * jnp.abs(f)
+        borrowed = jnp.where(matters, jnp.minimum(borrowed, _LEFT_BEHIND * largest), borrowed)
         own = jnp.maximum(largest, jnp.where(from_start > 0, from_start, borrowed))
         return jnp.where(own > 0, own, 1)
 
@@ -142,7 +164,7 @@ def measure(
     largest = tree.each(jnp.maximum, old.largest, tree.absolute(x))
     steepest = tree.each(jnp.maximum, old.steepest, tree.absolute(at.gradient))
     from_start = _from_start(problem, old, x, at.gradient)
-    scales = _scales(from_start, largest, steepest)
+    scales = _scales(from_start, largest, steepest, at.f)
     extent = _extent(x, largest)
 
     # The tolerance refers to the sizes that the entries have really had, not to borrowed scales.

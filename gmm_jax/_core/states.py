@@ -217,7 +217,6 @@ class Rounds(NamedTuple):
     limit: Array  # the entry of that at which x has strayed
     passed_at: Array  # once x is feasible, the residual over the tolerance that needs no new round
     slow_rounds: Array  # in a row, that hardly lowered the residual
-    softenings: Array  # of the penalty, for the sake of the convergence check
 
 
 class Iterate(NamedTuple):

@@ -115,8 +115,8 @@ def conjugate(found: Conjugates, s: Vector, c: Vector) -> tuple[Vector, Vector]:
     return s, c
 
 
-def add(found: Conjugates, s: Vector, c: Vector, slope: Vector, enabled: Array) -> Conjugates:
-    """One more direction, with `<s, c> = 1`. s and c are zero unless `enabled`.
+def add(found: Conjugates, s: Vector, c: Vector, slope: Array, enabled: Array) -> Conjugates:
+    """One more direction, with `<s, c> = 1`. s, c and the slope `<g, s>` are zero unless `enabled`.
 
     Where there is no room for all, the first and the newest are kept.
     """
@@ -126,13 +126,13 @@ def add(found: Conjugates, s: Vector, c: Vector, slope: Vector, enabled: Array) 
             steps=tree.set_row(found.steps, slot, s, enabled),
             changes=tree.set_row(found.changes, slot, c, enabled),
         )
-    sums = tree.measure({"slope": (s, slope), "share": (s, found.left_over)})
+    share = tree.inner(s, found.left_over)
     return found._replace(
         size=found.size + enabled,
-        left_over=_beyond(found, tree.subtract(found.left_over, tree.scale(sums["share"], c))),
+        left_over=_beyond(found, tree.subtract(found.left_over, tree.scale(share, c))),
         diagonal=tree.each(lambda old, c: old + jnp.abs(c) ** 2, found.diagonal, c),
-        step=tree.subtract(found.step, tree.scale(sums["slope"], s)),
-        fall=found.fall + sums["slope"] ** 2 / 2,
+        step=tree.subtract(found.step, tree.scale(slope, s)),
+        fall=found.fall + slope**2 / 2,
     )
 
 

@@ -103,6 +103,7 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
             "slope": (s, face.slope),
             "raw_slope": (raw_step, face.slope),
             "length": (s, tree.multiply(weights, s)),
+            "raw_length": (raw_step, tree.multiply(weights, raw_step)),
             "cancelled": (cancelled, cancelled),
         }
     )
@@ -130,14 +131,19 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
     longest = jnp.where(found.is_limited, 1, _LONGEST * height / rounding)
     is_spent = (longest < 2) & (whole <= 2 * enough / _SURVIVING)
     flattest = _flattest(found, weights, s, sums["length"])
-    looks_flat = whole <= jnp.minimum(eps, eps**0.5 * flattest) * sums["length"]
+    looks_flat = whole <= jnp.minimum(eps**1.5, eps**0.5 * flattest) * sums["length"]
     looks_flat &= found.size >= _MANY
     is_open = ~is_too_long & ~is_resolved
     is_level = slope <= _REAL_SLOPE * rounding + jnp.where(
         is_spent & ~found.is_limited, tolerances.noise(state), 0
     )
     is_flat = is_level & ((is_open & (is_spent | is_last)) | (~is_too_long & looks_flat))
+    # A face with no direction left turns each repeat back into the earlier probes.
+    is_old = sums["length"] < _SURVIVING**2 * sums["raw_length"]
+    is_flat |= is_open & is_old & (found.repeats > 1) & (whole > rise / AIM)
     is_resolved &= ~is_flat
+    # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
+    is_rounding = is_level & (curvature < eps * sums["length"])
 
     # A probe that lowers F is still worth lengthening, unless it is no parabola.
     is_lower = last.finite & (last.decrease > _REAL_SLOPE * visible) & is_bent
@@ -152,7 +158,7 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
         step=tree.select(is_raw, raw_step, s),
         change=c,
         curvature=curvature,
-        slope=jnp.where(is_raw, sums["raw_slope"], sums["slope"]),
+        slope=jnp.where(is_raw, sums["raw_slope"], jnp.where(is_rounding, 0, sums["slope"])),
         rounding=rounding,
         is_resolved=probed & is_resolved,
         is_flat=probed & is_flat,

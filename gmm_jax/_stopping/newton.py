@@ -30,7 +30,7 @@ _USUAL_PROBES = 30
 # The probes end after this many, beside as many as the run has made calls.
 _MOST_PROBES = 100
 # A nonsmooth point passes if the fall is this fraction of the rise over a probe.
-_NONSMOOTH_FALL = 1e-5
+_NONSMOOTH_FALL = 1e-3
 # An entry is barely pinned if its slope is worth less than this many times the rounding of F.
 _BARELY = 100.0
 # Trials along Newton's step.
@@ -49,7 +49,8 @@ def _from_aggregate(state: Iterate) -> Iterate:
 def _with_probe(problem: Problem, state: Iterate, on: Face, probe: Probe) -> Conjugates:
     """The step gains a resolved direction, and a way down. It loses its part along a flat one."""
     before = state.check.stage
-    found = conjugates.add(state.conjugates, *probe.normalised, on.slope, probe.is_resolved)
+    slope = jnp.where(probe.is_resolved, probe.slope / jnp.sqrt(probe.curvature), 0)
+    found = conjugates.add(state.conjugates, *probe.normalised, slope, probe.is_resolved)
     weighed = tree.multiply(conjugates.diagonal(problem, state), probe.step)
     sums = tree.measure({"along": (weighed, found.step), "length": (weighed, probe.step)})
     is_redundant = probe.is_flat & (before == Stage.CONJUGATE)

@@ -143,7 +143,8 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
         is_some=growth > 1 + DRIFT,
         is_far=(growth > 2) & (gain <= eps * fall + noise),
         status=first_that_holds(
-            (is_unbounded, Status.UNBOUNDED), ((growth > _RUNAWAY) & (travel > 0), Status.DIVERGED)
+            (is_unbounded, Status.UNBOUNDED),
+            (jnp.minimum(growth, reach) > _RUNAWAY, Status.DIVERGED),
         ),
     )
 

@@ -19,6 +19,7 @@ from gmm_jax._drivers import bar, driver, schedule
 from gmm_jax._drivers.driver import Job, Run
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg import tree
+from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem import setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
@@ -75,7 +76,7 @@ def prepare(
     constraints = arguments.trace(checked, items, tuple(args)) if items else None
     if constraints is not None:
         cost += constraints.maps.objective.program.code.cost
-    checked = checked.sized_for(cost, has_rounds=constraints is not None)
+    checked = checked.sized_for(objective, cost, has_rounds=constraints is not None)
     if migration.is_old(state):
         state = migration.migrate(state, _blank_state(Filtered((checked, constraints))).tree)
     if state is not None:
@@ -126,7 +127,7 @@ def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
         aux=run.aux.tree,
         success=(status == Status.CONVERGED) | (status == Status.TARGET_REACHED),
         status=status,
-        residual=state.residual,
+        residual=jnp.where(is_nonsmooth(state), jnp.nan, state.residual),
         num_steps=steps,
         num_evals=evals,
         num_dual_steps=dual_steps,

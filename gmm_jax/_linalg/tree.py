@@ -161,6 +161,14 @@ def combine(weights: Array, rows: Rows) -> Vector:
     return mix(weights, rows)
 
 
+def outer(weights: Array, a: Vector) -> Rows:
+    """A multiple of `a` for each weight."""
+    return tuple(
+        jnp.expand_dims(weights, range(1, 1 + block.ndim)).astype(block.dtype) * block[None]
+        for block in a
+    )
+
+
 def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=_PRECISION)
 

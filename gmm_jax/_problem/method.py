@@ -13,6 +13,10 @@ MAX_CUTS = 2048
 MAX_PAIRS = 512
 # Up to this many variables, the number of kernels matters more than their work.
 FEW = 32
+# Up to this many, the default memory holds all the pieces that meet at a nonsmooth point.
+ROOM_FOR_A_VERTEX = 128
+# Beyond that, a short memory leaves F right to a few digits only. So each buffer holds this many.
+_WORK_WITH_CORNERS = 2**20
 # From this many, passes over x are most of the time.
 LARGE = 50_000
 # The default pairs take at most this many bytes, unless that leaves fewer than the least.
@@ -208,6 +212,7 @@ def default_memory(
     has_prox: bool,
     has_diagonal: bool,
     has_rounds: bool = False,
+    has_corners: bool = False,
 ) -> Memory:
     """As much as is cheap beside f, or cheap in any case, and fits the cap on bytes.
 
@@ -217,13 +222,15 @@ def default_memory(
     cost = cost and 4.0 ** round(math.log(cost, 4))
     # A vertex of a nonsmooth f takes n + 1 cuts, which is cheap only for small n.
     vertex = size + 2 + min(size, 12)
-    cuts = vertex if size <= 128 else 32 if size <= 1024 else 8 if size < LARGE else 3
+    cuts = vertex if size <= ROOM_FOR_A_VERTEX else 32 if size <= 1024 else 8 if size < LARGE else 3
 
     paid_for = _USUAL_COST * min(size, _MODEST_SIZE) if cost is None else cost / _WORK_PER_ENTRY
     pairs = (_FREE_WORK + paid_for) / size
     pairs = max(min(pairs, _USUAL_PAIRS), pairs / 4)
     if has_rounds:
         pairs = max(pairs, min(_FREE_WORK_IN_ROUNDS / size, _PAIRS_IN_ROUNDS))
+    if has_corners:
+        pairs = max(pairs, _WORK_WITH_CORNERS / size)
     pairs = min(pairs, max(2 * size, 16), _MAX_BYTES / (2 * itemsize * size), MAX_PAIRS)
     if has_prox and (has_diagonal or size > FEW):
         affordable = _PROX_PAIRS if cost is None else math.sqrt(cost / size)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gmm_jax._jax import control, program
+from gmm_jax._jax import control, corners, program
 from gmm_jax._jax.program import Program
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
@@ -116,6 +116,9 @@ class Objective:
                     raise error from None
                 return value, forward, aux
             return value, tree.each(jnp.conj, gradient), aux
+
+    def has_corners(self, x: Vector) -> bool:
+        return corners.in_gradient(jax.make_jaxpr(lambda x: self(x)[1])(x))
 
     def differentiable(self) -> "Objective":
         """The same oracle, with a key that covers its higher derivatives too."""

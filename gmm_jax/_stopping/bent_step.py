@@ -51,7 +51,7 @@ def _along(edges: Limits, path: _Path) -> _Path:
     give = tree.combine(unit, path.rows)
     excess = inverse * tree.inner(normal, ahead)
     ahead = tree.subtract(ahead, tree.scale(excess, give))
-    rows = tree.subtract(path.rows, tree.mix(unit[:, None], tuple(block[None] for block in give)))
+    rows = tree.subtract(path.rows, tree.outer(unit, give))
     return _Path(
         rows=tree.each(lambda meets, rows: jnp.where(meets[None], 0, rows), meets, rows),
         move=move,

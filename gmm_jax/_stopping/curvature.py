@@ -11,11 +11,12 @@ from jax import Array
 
 from gmm_jax._core import tolerances
 from gmm_jax._core.states import Conjugates, Iterate, Stage
+from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import conjugates
-from gmm_jax._stopping.conjugates import AIM
+from gmm_jax._stopping.conjugates import AIM, Gauge
 from gmm_jax._stopping.face import Face
 
 # A curvature counts if this share of it survives being made conjugate.
@@ -41,9 +42,11 @@ class Probe(NamedTuple):
 
     step: Vector  # s
     change: Vector  # c
-    curvature: Array  # <s, c>
+    unit: Array  # <s, c>^(-1/2), or zero unless it is resolved
     slope: Array  # <g, s>
-    rounding: Array  # the error in both that the dtype explains
+    rounding: Array  # the error in that and in <s, c> that the dtype explains
+    share: Array  # <s, z>, for what is left of the right-hand side
+    along: Array  # the multiple of s that lies in the step so far
     is_resolved: Array  # the curvature is known
     is_flat: Array  # no curvature shows, and no slope
     leads_down: Array  # no positive curvature shows, but a slope
@@ -56,18 +59,19 @@ class Probe(NamedTuple):
     @property
     def normalised(self) -> tuple[Vector, Vector]:
         """s and c, scaled so that `<s, c> = 1`. Both are zero unless the probe is resolved."""
-        unit = jnp.where(self.is_resolved, self.curvature**-0.5, 0)
         zeros = tree.zeros_like(self.step)
-        pair = (tree.scale(unit, self.step), tree.scale(unit, self.change))
+        pair = (tree.scale(self.unit, self.step), tree.scale(self.unit, self.change))
         return tree.select(self.is_resolved, pair, (zeros, zeros))
 
 
 def _flattest(found: Conjugates, weights: Vector, s: Vector, squared_length: Array) -> Array:
     """The least curvature of a direction so far, over its diagonal, without its part along s."""
+    if not len(found.steps[0]):
+        return jnp.ones_like(squared_length)
     along = tree.project(found.steps, tree.multiply(weights, s)) / squared_length
-    rows = tree.subtract(found.steps, tree.mix(along[:, None], tuple(block[None] for block in s)))
+    rows = tree.subtract(found.steps, tree.outer(along, s))
     lengths = tree.project(tuple(jnp.abs(block) ** 2 for block in rows), weights)
-    return 1 / jnp.max(jnp.nan_to_num(lengths), initial=0)
+    return 1 / reduce.largest(jnp.nan_to_num(lengths))
 
 
 def _stretch(state: Iterate, rise: Array, whole: Array) -> Array:
@@ -81,7 +85,7 @@ def _stretch(state: Iterate, rise: Array, whole: Array) -> Array:
     return jnp.where(last.finite, jnp.maximum(shorter, _STRETCH**-2), 1 / AIM)
 
 
-def read(problem: Problem, state: Iterate, face: Face) -> Probe:
+def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     found = state.conjugates
     last = state.outcome
     eps = problem.layout.eps
@@ -92,8 +96,8 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
     raw_step = tree.subtract(state.proposal.point, state.x)
     raw_change = tree.add(last.gradient_change, face.bend(raw_step))
     raw_change = tuple(jnp.where(last.finite, block, 0) for block in raw_change)
-    s, c = conjugates.conjugate(found, raw_step, raw_change)
-    weights = conjugates.diagonal(problem, state)
+    s, c = conjugates.conjugate(problem, found, raw_step, raw_change)
+    weights = gauge.weights
     # The slope under a coupled term is a difference of two points, over the step size.
     cancelled = face.by_kind(tree.zeros_like(s), tree.multiply(tree.divide(s, face.h), state.x))
     sums = tree.measure(
@@ -103,7 +107,8 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
             "slope": (s, face.slope),
             "raw_slope": (raw_step, face.slope),
             "length": (s, tree.multiply(weights, s)),
-            "raw_length": (raw_step, tree.multiply(weights, raw_step)),
+            "share": (s, found.left_over),
+            "along": (tree.multiply(weights, s), found.step),
             "cancelled": (cancelled, cancelled),
         }
     )
@@ -111,7 +116,7 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
     curvature = sums["curvature"]
     slope = jnp.abs(sums["slope"])
 
-    rise = conjugates.rise(problem, state)
+    rise = gauge.rise
     height = tolerances.height(state) + rise
     accuracy = eps if problem.noise is None else max(eps, _BY_DIFFERENCES)
     rounding = accuracy * jnp.sqrt(sums["length"]) * jnp.sqrt(height + whole)
@@ -120,7 +125,7 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
 
     # The values of f are known no better than its slopes, and than x.
     visible = tolerances.noise(state) + rounding
-    slack = 3 * visible + jnp.sqrt(whole) * jnp.sqrt(conjugates.rounding_of_x(problem, state))
+    slack = 3 * visible + jnp.sqrt(whole) * jnp.sqrt(gauge.rounding_of_x)
     misfit = last.error - last.curvature / 2
     is_bent = is_smooth & (jnp.abs(misfit) > _PARABOLA * jnp.abs(last.curvature) + slack)
     is_too_long = ~last.finite | (is_bent & (whole > AIM**2 * rise))
@@ -138,9 +143,9 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
         is_spent & ~found.is_limited, tolerances.noise(state), 0
     )
     is_flat = is_level & ((is_open & (is_spent | is_last)) | (~is_too_long & looks_flat))
-    # A face with no direction left turns each repeat back into the earlier probes.
-    is_old = sums["length"] < _SURVIVING**2 * sums["raw_length"]
-    is_flat |= is_open & is_old & (found.repeats > 1) & (whole > rise / AIM)
+    # An edge of a coupled term can turn each repeat back into the earlier probes.
+    is_stuck = is_open & (found.repeats >= _REPEATS)
+    is_flat |= is_stuck & (slope <= _REAL_SLOPE * tolerances.noise(state))
     is_resolved &= ~is_flat
     # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
     is_rounding = is_level & (curvature < eps * sums["length"])
@@ -154,12 +159,14 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
     longer = jnp.sqrt(wanted / jnp.maximum(jnp.abs(curvature), whole / _STRETCH**2))
     longer = jnp.fmin(jnp.fmin(longer, _STRETCH), jnp.maximum(longest, 1))
     is_raw = is_too_long | (is_lower & ~is_resolved)
-    return Probe(
-        step=tree.select(is_raw, raw_step, s),
+    probe = Probe(
+        step=s,
         change=c,
-        curvature=curvature,
         slope=jnp.where(is_raw, sums["raw_slope"], jnp.where(is_rounding, 0, sums["slope"])),
         rounding=rounding,
+        share=sums["share"],
+        along=jnp.where(sums["length"] > 0, sums["along"] / sums["length"], 0),
+        unit=jnp.where(probed & is_resolved, curvature**-0.5, 0),
         is_resolved=probed & is_resolved,
         is_flat=probed & is_flat,
         leads_down=probed & leads_down,
@@ -169,3 +176,5 @@ def read(problem: Problem, state: Iterate, face: Face) -> Probe:
         is_too_long=is_too_long,
         stretch=jnp.where(is_too_long, _stretch(state, rise, whole), longer),
     )
+    probe, is_raw = reduce.once((probe, is_raw))
+    return probe._replace(step=tree.select(is_raw, raw_step, s))

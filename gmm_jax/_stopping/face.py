@@ -20,7 +20,7 @@ from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
-from gmm_jax._stopping import probes
+from gmm_jax._stopping import conjugates, probes
 from gmm_jax._terms import Separable, Term
 
 # The shorter h is, the nearer J comes to a projection, and the more digits the slope loses.
@@ -108,7 +108,9 @@ class Face:
 
 def has_edges(problem: Problem) -> bool:
     terms = [term for term, _ in problem.psi.parts if isinstance(term, Separable)]
-    return any(part is not None for term in terms for part in (term.l1, term.lower, term.upper))
+    return problem.is_positive or any(
+        part is not None for term in terms for part in (term.l1, term.lower, term.upper)
+    )
 
 
 def _by_kind(problem: Problem, separable: Vector, coupled: Vector) -> Vector:
@@ -150,7 +152,7 @@ def _with_exits(face: Face, state: Iterate) -> Face:
     weights = problem.psi.map(_l1_weight, face.x)
     smooth = tree.add(state.gradient, problem.psi.map(_curvature_times, face.x))
     signed = tree.add(smooth, tree.multiply(weights, tree.each(jnp.sign, face.x)))
-    ahead = tree.subtract(smooth, tree.combine(tree.project(found.steps, signed), found.changes))
+    ahead = tree.add(conjugates.beyond(found, signed), tree.subtract(smooth, signed))
 
     def way_out(on_corner: Array, inward: Array, ahead: Array) -> Array:
         return jnp.where(on_corner, -jnp.sign(ahead), inward)
@@ -189,8 +191,9 @@ class _Entries(NamedTuple):
     settling: Array
 
 
-def at(problem: Problem, state: Iterate, slight: Array) -> Face:
-    """The face of x. An entry is all but on an edge if F would rise by `slight` on the way."""
+def at(problem: Problem, state: Iterate) -> Face:
+    """The face of x. An entry is all but on an edge if a probe could not fit in between."""
+    slight = conjugates.least_rise(problem, state.rounding) / problem.layout.size
     x = state.x
     g = state.gradient
     h = problem.psi.restrict(probes.secant_steps(state))

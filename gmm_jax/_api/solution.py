@@ -61,8 +61,8 @@ class Solution:
         aux: What f returned beside its value at `x`, or `None`.
         success: Whether `status` is `CONVERGED` or `TARGET_REACHED`.
         status: A `Status`, as an integer array.
-        residual: The estimated distance to the minimiser, relative to the size of x. It is no
-            bound, and on a nonsmooth f it says nothing.
+        residual: The length of Newton's step, relative to the size of x: an estimate of the
+            distance to the minimiser. It is NaN at a nonsmooth point.
         num_steps: Accepted steps of this call.
         num_evals: Calls of f by this call, rejected trials included.
         num_dual_steps: Frank-Wolfe steps of this call.
@@ -119,11 +119,13 @@ def _count(number: Any, noun: str) -> str:
 def _describe(sol: Solution) -> list[str]:
     """The lines of `print(sol)`. Only a failure needs its message."""
     name = Status(int(sol.status)).name
+    meaning = "estimated relative distance to the minimiser"
+    meaning = "not known at a nonsmooth point" if np.isnan(sol.residual) else meaning
     digits = 10 if sol.value.dtype == np.float64 else 7
     lines = [
         f"{name} after {_count(sol.num_steps, 'step')} and {_count(sol.num_evals, 'evaluation')}",
         f"value      {float(sol.value):.{digits}g}",
-        f"residual   {float(sol.residual):.1e} (estimated relative distance to the minimiser)",
+        f"residual   {float(sol.residual):.1e} ({meaning})",
     ]
     if sol.multipliers:
         lines.append(

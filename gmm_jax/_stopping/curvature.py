@@ -148,7 +148,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_flat |= is_stuck & (slope <= _REAL_SLOPE * tolerances.noise(state))
     is_resolved &= ~is_flat
     # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
-    is_rounding = is_level & (curvature < eps * sums["length"])
+    is_rounding = is_level & (curvature < eps * sums["length"]) & (found.size >= _MANY)
 
     # A probe that lowers F is still worth lengthening, unless it is no parabola.
     is_lower = last.finite & (last.decrease > _REAL_SLOPE * visible) & is_bent

@@ -136,7 +136,7 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     # If F has never fallen, x has only moved by rounding errors.
     growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)
     reach = sizes["x"] / jnp.maximum(sizes["origin"], 1)
-    plunges = (state.value < -jnp.abs(state.first_value)) & (reach > _FAR_OUT)
+    plunges = (state.value < -2 * jnp.abs(state.first_value)) & (reach > _FAR_OUT)
     is_unbounded = plunges & (((gain > noise) & (reach > _RUNAWAY)) | (noise > _DROWNED * fall))
     return _Drift(
         travel=travel,

@@ -70,6 +70,7 @@ nav:
           - results/hard.md
           - results/endings.md
           - results/families.md
+          - results/regressions.md
           - results/cutest.md
           - results/terms.md
           - results/constrained.md

@@ -16,6 +16,7 @@ NAMES = (
     "hard",
     "endings",
     "families",
+    "regressions",
     "terms",
     "constrained",
     "hock_schittkowski",

@@ -39,11 +39,11 @@ def haarala(page: Page, sizes: list[int], count: int) -> None:
 
 def variation_inside_f(page: Page, sizes: list[int], seeds: int) -> None:
     title = "Total variation inside f, on noisy steps: the status, the calls, and the error over F*"
-    page.table(title, "samples, seed", "default", "`Method(pairs=512)`")
+    page.table(title, "samples, seed", "default", "`Method(pairs=50)`")
     for size, seed in itertools.product(sizes, range(seeds)):
         problem = nonsmooth.noisy_steps(size, seed)
         least = nonsmooth.denoising_optimum(*problem.args)
-        runs = [goals.solve(problem, method=gmm_jax.Method(pairs=k)) for k in (None, 512)]
+        runs = [goals.solve(problem, method=gmm_jax.Method(pairs=k)) for k in (None, 50)]
         cells = [f"{_status(s)}, {s.num_evals}, {s.value / least - 1:.0e}" for s in runs]
         page.row(f"{size}, {seed}", *cells)
 

@@ -30,8 +30,7 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers the objective, yet x is not shown to be a minimiser: check the gradient "
-        "against f, look for jumps in f and for an inexact custom prox or projection, and if f "
-        "is nonsmooth try more `pairs` and `cuts`."
+        "against f, and look for jumps in f and for an inexact custom prox or projection."
     ),
     Status.INVALID_INPUT: (
         "`prox`, `geometry`, `fixed` or `tol` is invalid: look for a negative or NaN weight, "

@@ -1,13 +1,15 @@
 """The convergence check: it reads the outcome of a probe, and gives the next probe or a status.
 
 Short steps prove nothing, since a nonsmooth point, a wrong gradient or a poor metric shortens them
-too. They only start this check. `criteria.py` has its two tests, and `probes.py` the points to try.
-This file decides how long to go on:
+too. They only start this check. `probes.py` has the points to try, `criteria.py` the test at a
+nonsmooth point, and `newton.py` the last test at any. This file decides how long to go on:
 
-    BEGIN -> SADDLE (if some entries never moved) -> SMOOTH -> NONSMOOTH (if a probe shows a corner)
+    BEGIN -> SADDLE (if some entries never moved) -> SMOOTH -> MEASURE
+                                                     SMOOTH -> NONSMOOTH (at a corner) -> MEASURE
     BEGIN_RAY -> RAY (if x has drifted)
+    BEGIN_ZERO -> ZERO (if x and F are vanishing)
 
-A probe that lowers F sends x back to the search. So does a check that fails, once.
+A probe that lowers F across a corner sends x back to the search. So does a check that fails, once.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The two tests of convergence: one for smooth points, and one for nonsmooth points.
+"""What the first probes estimate, entry by entry, and the test at a nonsmooth point.
 
 Probes move entry i by its probe size `p_i`, and `dg_i` is the largest change in the gradient that
 they cause. That gives the secant step size `h_i = p_i / dg_i`. With a the gradient, or at a

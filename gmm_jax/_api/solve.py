@@ -76,7 +76,7 @@ def prepare(
     constraints = arguments.trace(checked, items, tuple(args)) if items else None
     if constraints is not None:
         cost += constraints.maps.objective.program.code.cost
-    checked = checked.sized_for(objective, cost, has_rounds=constraints is not None)
+    checked = checked.sized_for(cost, has_rounds=constraints is not None, f=objective)
     if migration.is_old(state):
         state = migration.migrate(state, _blank_state(Filtered((checked, constraints))).tree)
     if state is not None:

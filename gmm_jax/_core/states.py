@@ -81,6 +81,7 @@ class Proposal(NamedTuple):
     pending: Array  # whether the next trial must take this point, rather than choose its own
     from_dual: Array
     is_probe: Array
+    stage: Array  # what a probe is for
 
 
 class Outcome(NamedTuple):
@@ -431,6 +432,7 @@ def unstarted(
             pending=~no,
             from_dual=no,
             is_probe=no,
+            stage=jnp.int32(Stage.NONE),
         ),
         outcome=Outcome(
             serious=no,

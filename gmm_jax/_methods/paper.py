@@ -162,7 +162,11 @@ def observe(
     # A step that was not allowed has no length, and L must grow as after any other null step.
     serious = searching & seen.outcome.finite & (seen.outcome.length > 0)
     serious &= _is_serious(problem, state, proposal, seen.outcome, decreases)
-    serious |= (state.check.stage == Stage.STEP) & trial.is_serious(state, proposal, seen)
+    # Newton's step may give x its last digits, but must not stand in for the method.
+    polishes = (proposal.stage == Stage.STEP) & (
+        seen.outcome.decrease <= tolerances.slight_fall(state)
+    )
+    serious |= polishes & proposal.is_probe & trial.is_serious(state, proposal, seen)
     disagreement = tree.absolute(tree.subtract(state.gradient, proposal.aggregate))
     spread = tree.inner(disagreement, tolerances.sizes_for_steps(problem, state))
     state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)

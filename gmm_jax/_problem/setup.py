@@ -66,11 +66,14 @@ class Setup(NamedTuple):
     def problem(self) -> Problem:
         return problems.build(**{k: v for k, v in self._asdict().items() if k != "witness"})
 
-    def sized_for(self, f: Objective, cost: float, has_rounds: bool = False) -> "Setup":
-        """With the defaults for this f and its cost. The cost itself would be a key of its own."""
+    def sized_for(
+        self, cost: float, has_rounds: bool = False, f: Objective | None = None
+    ) -> "Setup":
+        """With the defaults for an f of this cost. The cost itself would be a key of its own."""
         layout = composite.lay_out(self.prox, self.x)
         used = jax.tree.leaves(self.prox, lambda node: isinstance(node, _terms.Term))
         has_prox = bool(used) or isinstance(self.geometry, geometries.Positive)
+        is_large = layout.size > ROOM_FOR_A_VERTEX
         memory = default_memory(
             layout.size,
             layout.dtype.itemsize,
@@ -78,7 +81,7 @@ class Setup(NamedTuple):
             has_prox=has_prox,
             has_diagonal=all(term.elementwise_steps for term in used),
             has_rounds=has_rounds,
-            has_corners=layout.size > ROOM_FOR_A_VERTEX and f.has_corners(_example(layout)),
+            has_corners=is_large and f is not None and f.has_corners(_example(layout)),
         )
         prox_step = default_prox_step(layout.size, cost) if has_prox else ProxStep.EXACT
         return self._replace(memory=memory, prox_step=prox_step)

@@ -149,7 +149,8 @@ def _judge(
         (final & (passes | is_noisy), Status.PRECISION_LIMIT),
         (final, Status.STALLED),
     )
-    return status, failed & ~final, may_hide, converged
+    is_close = converged & (found.error <= tolerances.SLIGHT * tolerances.height(state))
+    return status, failed & ~final, may_hide, is_close
 
 
 def _growth(reading: _Reading, distance: Array) -> Array:
@@ -189,6 +190,7 @@ def _next_probe(
         step_size=jnp.fmin(t, 10 / _MARGIN**2),
         pending=stage != Stage.NONE,
         is_probe=stage != Stage.NONE,
+        stage=stage,
     )
 
 
@@ -227,7 +229,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     mixed = old_stage == Stage.NONSMOOTH
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
-    status, failed, may_hide, converged = _judge(problem, state, reading, found)
+    status, failed, may_hide, is_close = _judge(problem, state, reading, found)
     is_smooth = reading.is_lower | (reading.smooth & found.is_bracketed)
     is_smooth |= (reading.smooth | reading.too_far) & (state.check.idle_probes >= _SMOOTH_PROBES)
     resumes = reading.improved | failed
@@ -259,7 +261,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
         roughness=jnp.where((status == Status.RUNNING) & ~measures, state.roughness, needed_cuts),
         proposal=proposal._replace(aggregate=tree.select(measures, aggregate, state.gradient)),
         conjugates=state.conjugates._replace(
-            is_nonsmooth=is_nonsmooth, is_resolved=converged | ~may_hide
+            is_nonsmooth=is_nonsmooth, is_resolved=is_close | ~may_hide
         ),
         batch_end=state.num_evals + 1,
         progress=progress.restarted(state, reading.improved | failed),

@@ -40,7 +40,6 @@ class Estimate(NamedTuple):
     error: Array
     curvature: Array
     rounding: Array  # the change in F from rounding x, at second order
-    first_rounding: Array  # and at first order
 
     @property
     def is_bracketed(self) -> Array:
@@ -86,7 +85,6 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
         products={
             "gain": (d, tree.divide(d, h)),
             "curvature": (state.check.gradient_changes, sizes),
-            "first_rounding": (state.check.gradient_changes, tolerances.resolution(problem, state)),
             "slope": (aggregate, back),
             "rounding": (spacing, tree.divide(spacing, h)),
         },
@@ -102,7 +100,6 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
         error=error,
         curvature=sums["curvature"],
         rounding=sums["rounding"],
-        first_rounding=sums["first_rounding"],
     )
 
 
@@ -123,11 +120,7 @@ def is_nearly_stationary(
     state: Iterate, found: Estimate, for_slope: Array | float, for_error: Array | float
 ) -> Array:
     """The form of the nonsmooth test. There the error is all of `F - F*`, so noise excuses less."""
-    allowed_error = jnp.minimum(
-        for_error * found.curvature,
-        tolerances.SLIGHT * tolerances.height(state) + found.first_rounding,
-    )
-    allowed_error += tolerances.noise(state) / 4
+    allowed_error = for_error * found.curvature + tolerances.noise(state) / 4
     return (found.mean <= for_slope) & (found.error <= allowed_error)
 
 

@@ -33,6 +33,8 @@ _LONGEST = 0.1
 _PARABOLA = 0.15
 # Differences of values give a gradient to about this accuracy.
 _BY_DIFFERENCES = 1e-9
+# A prox is computed with about this many roundings.
+_PROX_ROUNDINGS = 4.0
 # After this many directions, one that looks flat is not lengthened any further.
 _MANY = 16
 
@@ -74,14 +76,15 @@ def _flattest(found: Conjugates, weights: Vector, s: Vector, squared_length: Arr
     return 1 / reduce.largest(jnp.nan_to_num(lengths))
 
 
-def _stretch(state: Iterate, rise: Array, whole: Array) -> Array:
+def _stretch(state: Iterate, rise: Array, height: Array) -> Array:
     """For a probe that was too long.
 
     On a line plus a power of the distance, the shape is one less the inverse of that power.
     """
     last = state.outcome
     shape = last.error / last.curvature
-    shorter = (AIM * rise / whole) ** jnp.clip(jnp.nan_to_num(1 - shape), 0.05, 0.5)
+    power = jnp.where(shape < 1, jnp.clip(1 - shape, 0.05, 0.5), 0.5)
+    shorter = (AIM * rise / height) ** power
     return jnp.where(last.finite, jnp.maximum(shorter, _STRETCH**-2), 1 / AIM)
 
 
@@ -120,7 +123,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     height = tolerances.height(state) + rise
     accuracy = eps if problem.noise is None else max(eps, _BY_DIFFERENCES)
     rounding = accuracy * jnp.sqrt(sums["length"]) * jnp.sqrt(height + whole)
-    rounding += eps * jnp.sqrt(sums["cancelled"])
+    rounding += _PROX_ROUNDINGS * eps * jnp.sqrt(sums["cancelled"])
     enough = jnp.maximum(jnp.where(found.is_limited, 0, rise / AIM), _REAL_CURVATURE * rounding)
 
     # The values of f are known no better than its slopes, and than x.
@@ -128,7 +131,8 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     slack = 3 * visible + jnp.sqrt(whole) * jnp.sqrt(gauge.rounding_of_x)
     misfit = last.error - last.curvature / 2
     is_bent = is_smooth & (jnp.abs(misfit) > _PARABOLA * jnp.abs(last.curvature) + slack)
-    is_too_long = ~last.finite | (is_bent & (whole > AIM**2 * rise))
+    climb = jnp.maximum(whole, -last.decrease)
+    is_too_long = ~last.finite | (is_bent & (climb > AIM**2 * rise))
     is_sharp = ~is_too_long & is_bent & (misfit < 0) & (last.curvature > rise / AIM)
     is_clean = ~is_too_long & (jnp.abs(curvature) >= _SURVIVING * whole)
     is_resolved = is_clean & (curvature > enough)
@@ -174,7 +178,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
         has_gap=flattest > eps,
         is_sharp=probed & is_sharp,
         is_too_long=is_too_long,
-        stretch=jnp.where(is_too_long, _stretch(state, rise, whole), longer),
+        stretch=jnp.where(is_too_long, _stretch(state, rise, climb), longer),
     )
     probe, is_raw = reduce.once((probe, is_raw))
     return probe._replace(step=tree.select(is_raw, raw_step, s))

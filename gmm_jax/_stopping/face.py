@@ -23,8 +23,9 @@ from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import conjugates, probes
 from gmm_jax._terms import Separable, Term
 
-# The shorter h is, the nearer J comes to a projection, and the more digits the slope loses.
-_SHORT = 0.03
+# The shorter h is, the nearer J comes to a projection, and the more digits the slope loses. It
+# is this power of eps times the secant step.
+_SHORT = 0.1
 
 
 class Limits(NamedTuple):
@@ -197,7 +198,7 @@ def at(problem: Problem, state: Iterate) -> Face:
     x = state.x
     g = state.gradient
     h = problem.psi.restrict(probes.secant_steps(state))
-    h = _by_kind(problem, h, tree.scale(_SHORT, h))
+    h = _by_kind(problem, h, tree.scale(problem.layout.eps**_SHORT, h))
     v = tree.subtract(x, tree.multiply(h, g))
     y, jacobian = jax.linearize(lambda v: problem.prox(x, v, h), v)
     bounds = _bounds(problem, x)

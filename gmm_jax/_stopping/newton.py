@@ -22,6 +22,8 @@ from gmm_jax._stopping.sweep import Turn
 
 # A nonsmooth point passes if the fall is this fraction of the rise over a probe.
 _NONSMOOTH_FALL = 1e-3
+# Once a step has failed to gain it, a fall of this many times the noise is excused.
+_EXCUSED = 10.0
 # Trials along Newton's step.
 _TRIALS = 4
 # A probe goes this fraction of the way to a bound.
@@ -58,7 +60,7 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
     height = tolerances.height(state)
     # Cancellation inside f can cause this much. More than that is no rounding.
     cancelled = jnp.sqrt(height) * jnp.sqrt(problem.layout.eps * height + turn.gauge.rounding_of_x)
-    noise = jnp.minimum(state.noise, cancelled)
+    noise = jnp.minimum(_EXCUSED * tolerances.noise(state), cancelled)
     noise = jnp.where(state.check.failures > 0, noise, 0)
     doubt = jnp.minimum(turn.found.doubt, tolerances.SLIGHT * height)
     return state.rounding + turn.gauge.rounding_of_x + doubt + noise
@@ -108,6 +110,7 @@ def _proposal(state: Iterate, on: Face, move: Vector, stage: Array) -> Proposal:
         pending=stage != Stage.NONE,
         from_dual=jnp.array(False),
         is_probe=stage != Stage.NONE,
+        stage=stage,
     )
 
 

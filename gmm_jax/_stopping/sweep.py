@@ -88,15 +88,18 @@ def _is_settled(state: Iterate, on: Face, gauge: Gauge, inverse: Preconditioner)
     """Whether no direction is hidden any more. Each began with a share of 1 in what is left."""
     found = state.conjugates
     on_face = on.pull(found.left_over)
-    left = tree.inner(on_face, tree.multiply(inverse.diagonal, on_face))
+    sums = tree.measure(
+        products={"left": (on_face, tree.multiply(inverse.diagonal, on_face))},
+        largest={"slope": on.slope},
+    )
     probes = found.probes.astype(state.f.dtype)
     searched = (state.num_evals - found.probes).astype(state.f.dtype)
     spent = jnp.minimum(probes / (_USUAL_PROBES + searched / 4), 1)
-    is_explained = left <= _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
+    is_explained = sums["left"] <= _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
     if face.has_edges(on.problem):
         is_explained &= (spent == 1) | ~_is_barely_pinned(state, on, gauge)
     is_spent = jnp.where(found.is_nonsmooth, spent == 1, probes > _MOST_PROBES + searched)
-    return is_explained | (found.size >= on.dimension) | is_spent
+    return is_explained | (found.size >= on.dimension) | is_spent | (sums["slope"] == 0)
 
 
 def _direction(turn: Turn, z: Vector, inverse: Preconditioner) -> tuple[Vector, Array]:

@@ -1,4 +1,4 @@
-"""Regressions whose valleys run across the axes. The least F comes from LAPACK or an LP in float64."""
+"""Regressions whose valleys run across the axes. The least F comes from SciPy in float64."""
 
 import jax
 import jax.numpy as jnp

@@ -132,7 +132,8 @@ def measure(
     unchanged = smooth & (difference == 0) & (jnp.abs(curvature) <= 2 * jnp.abs(slope))
     local = (length <= tolerances.probe(problem)) | (miss <= eps / _MAX_NOISE * height)
     small = miss < _MAX_NOISE * (height + state.first_value - state.lowest_value)
-    small |= state.check.stage == Stage.CONJUGATE  # such a probe is too short to meet a jump
+    # A conjugate probe is too short to meet a jump.
+    small |= proposal.is_probe & (proposal.stage == Stage.CONJUGATE)
     noise = jnp.where(proposal.is_probe, 1, _NOISE_DECAY) * state.noise
     noise = jnp.maximum(noise, jnp.where((unexplained | unchanged) & local & small, 2 * miss, 0))
     noise = noise if problem.noise is None else jnp.maximum(noise, problem.noise)

@@ -292,6 +292,7 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
         pending=yes,
         from_dual=from_dual,
         is_probe=probing,
+        stage=state.check.stage,
     )
     disagreement = tree.absolute(tree.subtract(state.gradient, found.aggregate))
     searching = state.check.stage == Stage.NONE

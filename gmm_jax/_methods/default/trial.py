@@ -139,8 +139,8 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     armijo &= (outcome.decrease <= explained) | (explained > tolerances.slight_fall(state))
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
-    helps &= state.check.stage < Stage.CONJUGATE  # those all belong to one x
-    is_step = ~proposal.is_probe | proposal.from_dual | (state.check.stage == Stage.STEP)
+    helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
+    is_step = ~proposal.is_probe | proposal.from_dual | (proposal.stage == Stage.STEP)
     return outcome.finite & jnp.where(is_step, armijo, helps)
 
 
@@ -152,10 +152,10 @@ def _gives_pair(state: Iterate, proposal: Proposal, seen: Measured, serious: Arr
     after_plain = serious | ((seen.misfit < _ROUGH_PARABOLA) & (seen.ratio > -10))
     after_dual = serious | ~is_far(state, outcome)
     after_dual &= seen.curvature > -_LEAST_CURVATURE * seen.slope
-    after_probe = (state.check.stage >= Stage.CONJUGATE) & (
+    after_probe = (proposal.stage >= Stage.CONJUGATE) & (
         outcome.curvature > _CLEAR * state.rounding
     )
-    after_probe &= after_plain | state.conjugates.is_nonsmooth | (seen.misfit < _ROUGH_PARABOLA)
+    after_probe &= after_plain | is_nonsmooth(state) | (seen.misfit < _ROUGH_PARABOLA)
     after_step = jnp.where(proposal.from_dual, after_dual, after_plain)
     return usable & jnp.where(proposal.is_probe, after_probe, after_step)
 

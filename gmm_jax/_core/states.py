@@ -141,7 +141,7 @@ class Conjugates(NamedTuple):
     size: Array  # the directions so far
     probes: Array  # the calls of f that they took
     repeats: Array  # of the last probe
-    is_limited: Array  # whether that one cannot be any longer, or the step has met an edge
+    is_limited: Array  # whether that one cannot be any longer, or the step changes the face
     left_over: Vector  # of the random right-hand side
     diagonal: Vector  # a lower bound on that of the Hessian
     step: Vector

@@ -6,7 +6,7 @@ nonsmooth point, and `newton.py` the last test at any. This file decides how lon
 
     BEGIN -> SADDLE (if some entries never moved) -> SMOOTH -> MEASURE
                                                      SMOOTH -> NONSMOOTH (at a corner) -> MEASURE
-    BEGIN_RAY -> RAY (if x has drifted)
+    BEGIN_RAY -> RAY -> RAY in the longest entries alone (if x has drifted)
     BEGIN_ZERO -> ZERO (if x and F are vanishing)
 
 A probe that lowers F across a corner sends x back to the search. So does a check that fails, once.
@@ -181,7 +181,9 @@ def _next_probe(
     downhill = tree.scale(-1, tree.multiply(h, state.gradient))
     move = tree.select(reading.probed, downhill, tree.add(downhill, probes.tilt(problem, state)))
     move = tree.select(stage == Stage.SADDLE, escape, move)
-    move = tree.select(stage == Stage.RAY, probes.ray(state), move)
+    ray = probes.ray(state)
+    ray = tree.select(state.check.stage == Stage.RAY, probes.along_longest(ray), ray)
+    move = tree.select(stage == Stage.RAY, ray, move)
     move = tree.select(stage == Stage.ZERO, probes.to_zero(state), move)
 
     # A probe from the dual is one probe size long, or long enough for its gain to show.
@@ -239,6 +241,10 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     escape, can_escape = probes.towards_negative_curvature(problem, state, first)
     stage = first_that_holds(
         (resumes, Stage.NONE),
+        (
+            (old_stage == Stage.RAY) & ~state.outcome.serious & (state.check.idle_probes == 0),
+            Stage.RAY,
+        ),
         ((old_stage == Stage.RAY) | (old_stage == Stage.ZERO), Stage.NONE),
         (on_saddle & state.outcome.serious, Stage.NONE),
         (old_stage == Stage.BEGIN_RAY, Stage.RAY),

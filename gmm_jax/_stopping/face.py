@@ -152,7 +152,8 @@ def _with_exits(face: Face, state: Iterate) -> Face:
     found = state.conjugates
     weights = problem.psi.map(_l1_weight, face.x)
     smooth = tree.add(state.gradient, problem.psi.map(_curvature_times, face.x))
-    signed = tree.add(smooth, tree.multiply(weights, tree.each(jnp.sign, face.x)))
+    signs = tree.each(jnp.where, face.on_corner, face.exits, tree.each(jnp.sign, face.x))
+    signed = tree.add(smooth, tree.multiply(weights, signs))
     ahead = tree.add(conjugates.beyond(found, signed), tree.subtract(smooth, signed))
 
     def way_out(on_corner: Array, inward: Array, ahead: Array) -> Array:

@@ -66,13 +66,21 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
     return state.rounding + turn.gauge.rounding_of_x + doubt + noise
 
 
+def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
+    """Whether x has gone so far along a valley that its rounding shows beside the whole gain."""
+    way = tree.scale(problem.layout.eps, tree.subtract(state.x, state.origin))
+    rounding = tree.inner(way, tree.multiply(turn.gauge.weights, way))
+    return rounding > tolerances.slight_fall(state)
+
+
 def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
     """Whether x passes, and the residual."""
     found = turn.found
     relative, length = _lengths(problem, state, turn)
     is_level = found.fall <= _floor(problem, state, turn)
     if problem.tol is None:
-        is_short = (relative <= problem.layout.eps**0.5) | (state.check.failures > 0)
+        is_short = (relative <= problem.layout.eps**0.5) & ~found.is_limited
+        is_short |= state.check.failures > 0
         # A longer step along which F is level may still lead off a plateau, so it is tried.
         led_nowhere = ~state.outcome.serious | (relative <= tolerances.probe(problem))
         stepped = state.check.stage == Stage.STEP
@@ -82,6 +90,7 @@ def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
         passes = turn.is_measured & (error <= problem.tol)
     hides_nothing = turn.is_measured & (found.fall <= _NONSMOOTH_FALL * turn.gauge.rise)
     passes = found.is_resolved & jnp.where(found.is_nonsmooth, hides_nothing, passes)
+    passes &= found.is_nonsmooth | ~_is_drowned(problem, state, turn)
     is_news = turn.is_measured & ~found.is_nonsmooth
     return passes, jnp.where(is_news, jnp.minimum(length, relative), state.residual)
 

@@ -21,6 +21,7 @@ LEAST_CHANGE = 3e3
 _LEAST_SHARE = 0.2
 # And it moves the entry by this power of eps times its size, or rounding would hide that slope.
 _ABOVE_ROUNDING = 0.6
+_FAR_SHORTER = 1e-3
 
 
 def first_sizes(problem: Problem, state: Iterate) -> Vector:
@@ -90,6 +91,12 @@ def ray(state: Iterate) -> Vector:
     sizes = tree.measure({}, {"moved": moved, "x": state.x})
     from_start = (2 * sizes["moved"] < sizes["x"]) | (2 * sizes["x"] < sizes["moved"])
     return tree.select(from_start, moved, state.x)
+
+
+def along_longest(move: Vector) -> Vector:
+    """Without the entries that are far shorter than the longest, which may have settled."""
+    least = _FAR_SHORTER * tree.largest(move)
+    return tuple(jnp.where(jnp.abs(block) > least, block, 0) for block in move)
 
 
 def to_zero(state: Iterate) -> Vector:

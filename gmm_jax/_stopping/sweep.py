@@ -133,8 +133,12 @@ def _within_edges(state: Iterate, on: Face, found: Conjugates) -> Conjugates:
     """A bend may hide a fall beyond it, so the first bent step is always taken."""
     bent = bent_step.within(on.edges, found)
     fall = jnp.where(state.check.failures > 0, bent.fall, found.fall)
+    step = tree.add(bent.step, on.settling)
+    pinned = tree.each(lambda free, step: jnp.where(free, 0, step), on.free, step)
     return bent._replace(
-        step=tree.add(bent.step, on.settling), fall=fall - tree.inner(on.slope, on.settling)
+        step=step,
+        fall=fall - tree.inner(on.slope, on.settling),
+        is_limited=bent.is_limited | (tree.largest(pinned) > 0),
     )
 
 

@@ -195,6 +195,10 @@ def _run_check(problem: Problem, state: Iterate) -> Iterate:
 
 def _run_newton(problem: Problem, state: Iterate) -> Iterate:
     """One step of the last test at a smooth point."""
+    # The cuts that vouched for a nonsmooth point stay valid while x does not move.
+    keeps_cuts = state.conjugates.is_nonsmooth & (state.check.stage != Stage.MEASURE)
+    stored_at = state.supervisor.stored_at + (keeps_cuts & ~state.outcome.serious)
+    state = state._replace(supervisor=state.supervisor._replace(stored_at=stored_at))
     state, result = newton.advance(problem, state)
     metric = _mended(problem, state, result, jnp.ones_like(state.f))
     # The way along a valley may be far longer than x has ever been.

@@ -182,8 +182,9 @@ def _next_metric(
         old.scales,
         proposal.point,
     )
-    longest = jnp.where(serious, seen.outcome.scaled_length, 0)
-    new = old._replace(scales=scales, radius=jnp.maximum(old.radius, growth * longest))
+    length = seen.outcome.scaled_length
+    reach = jnp.where(serious & (length > 0), growth * length, 0)
+    new = old._replace(scales=scales, radius=jnp.maximum(old.radius, reach))
     if old.pairs is None:
         return new
 

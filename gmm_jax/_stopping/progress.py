@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._core import tolerances
+from gmm_jax._core import sameness, tolerances
 from gmm_jax._core.states import Iterate, Progress, Stage, Status, first_that_holds
 from gmm_jax._linalg import tree
 from gmm_jax._problem.problem import Problem
+from gmm_jax._stopping import probes
 
 # Trials between two looks at the progress.
 _BATCH = 8
@@ -31,6 +32,8 @@ DRIFT = 0.1
 _RUNAWAY = 1e18
 _FAR_OUT = 1e4
 _DROWNED = 1e-2
+# Noise of this many roundings is no accident.
+_NOISY = 100.0
 # A search that goes on for this many calls, and this many for each variable, may be crawling along
 # a valley. Newton's step is then measured each time that the calls double, and oftener if it pays.
 _LONG_SEARCH = 200
@@ -139,13 +142,20 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     runs_away = (state.value < 0) & (gain > noise) & (reach > _RUNAWAY)
     has_plunged = (state.value < -2 * jnp.abs(state.first_value)) & (reach > _FAR_OUT)
     is_unbounded = runs_away | (has_plunged & (noise > _DROWNED * fall))
+    # Entries that f hardly depends on any more have drifted to where it is mostly rounding.
+    longest = probes.along_longest(moved)
+    reaches = tree.divide(longest, sameness.step_sizes(problem, state))
+    is_weak = tree.inner(longest, reaches) < fall
+    is_noisy = (state.noise > _NOISY * state.rounding) & (gain < _SLIGHT_FALL * noise)
+    has_diverged = (growth > 1 + DRIFT) & is_weak & is_noisy
+    has_diverged |= jnp.minimum(growth, reach) > _RUNAWAY
     return _Drift(
         travel=travel,
         is_some=growth > 1 + DRIFT,
         is_far=(growth > 2) & (gain <= eps * fall + noise),
         status=first_that_holds(
             (is_unbounded, Status.UNBOUNDED),
-            (jnp.minimum(growth, reach) > _RUNAWAY, Status.DIVERGED),
+            (has_diverged, Status.DIVERGED),
         ),
     )
 

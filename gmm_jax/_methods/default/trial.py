@@ -133,14 +133,18 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     visible = state.rounding + seen.noise
     armijo = outcome.decrease > _SUFFICIENT_DECREASE * jnp.maximum(outcome.predicted, 0)
     # Below the noise the gradients decide, but they must not walk F uphill.
-    armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, state.first_value)
+    is_newton = proposal.is_probe & (proposal.stage == Stage.STEP)
+    ceiling = state.first_value + jnp.where(is_newton, state.rounding, 0)
+    armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, ceiling)
     # A fall that the slopes at both ends cannot explain may be rounding, far out on a plateau.
     explained = _EXPLAINED * (jnp.abs(outcome.predicted) + jnp.abs(outcome.curvature)) + visible
     armijo &= (outcome.decrease <= explained) | (explained > tolerances.slight_fall(state))
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
     helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
-    is_step = ~proposal.is_probe | proposal.from_dual | (proposal.stage == Stage.STEP)
+    is_convex = outcome.decrease <= _EXPLAINED * outcome.predicted
+    helps &= (proposal.stage != Stage.RAY) | is_convex
+    is_step = ~proposal.is_probe | proposal.from_dual | is_newton
     return outcome.finite & jnp.where(is_step, armijo, helps)
 
 

@@ -33,8 +33,8 @@ from gmm_jax._problem.problem import Problem
 
 # Armijo's customary fraction of the predicted decrease.
 _SUFFICIENT_DECREASE = 1e-4
-# A step on a plateau may gain this many times what its slopes explain.
-_EXPLAINED = 3.0
+# No step may gain more than this many times its predicted decrease.
+_EXPLAINED = 5.0
 # No step is longer than this many times the longest serious one, or a lucky pair could throw x
 # onto a plateau. t grows by the same factor while f looks linear.
 _GROWTH = 4.0
@@ -136,14 +136,13 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     is_newton = proposal.is_probe & (proposal.stage == Stage.STEP)
     ceiling = state.first_value + jnp.where(is_newton, state.rounding, 0)
     armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, ceiling)
-    # A fall that the slopes at both ends cannot explain may be rounding, far out on a plateau.
-    explained = _EXPLAINED * (jnp.abs(outcome.predicted) + jnp.abs(outcome.curvature)) + visible
-    armijo &= (outcome.decrease <= explained) | (explained > tolerances.slight_fall(state))
+    # A fall far beyond the slope may be rounding, far out on a plateau. Off a saddle it is real.
+    is_explained = outcome.decrease <= _EXPLAINED * jnp.abs(outcome.predicted) + visible
+    armijo &= is_explained | (is_newton & (seen.misfit < _ROUGH_PARABOLA))
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
     helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
-    is_convex = outcome.decrease <= _EXPLAINED * outcome.predicted
-    helps &= (proposal.stage != Stage.RAY) | is_convex
+    helps &= (proposal.stage != Stage.RAY) | is_explained
     is_step = ~proposal.is_probe | proposal.from_dual | is_newton
     return outcome.finite & jnp.where(is_step, armijo, helps)
 

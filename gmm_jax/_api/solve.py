@@ -20,7 +20,7 @@ from gmm_jax._drivers.driver import Job, Run
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg import tree
 from gmm_jax._methods.default.trial import is_nonsmooth
-from gmm_jax._problem import setup
+from gmm_jax._problem import oracle, setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
 from gmm_jax._problem.method import Method, check_count
@@ -74,9 +74,12 @@ def prepare(
     plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
     cost = plain.program.code.cost
     constraints = arguments.trace(checked, items, tuple(args)) if items else None
+    smoothness = oracle.smoothness_of(plain, objective)
     if constraints is not None:
         cost += constraints.maps.objective.program.code.cost
-    checked = checked.sized_for(cost, has_rounds=constraints is not None, f=objective)
+    checked = checked.sized_for(cost, has_rounds=constraints is not None, smoothness=smoothness)
+    if constraints is not None:  # the maps may have corners
+        checked = checked._replace(is_smooth=False)
     if migration.is_old(state):
         state = migration.migrate(state, _blank_state(Filtered((checked, constraints))).tree)
     if state is not None:

@@ -164,15 +164,29 @@ def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+@jax.custom_batching.custom_vmap
+def _in_this_instance(condition: Array) -> Array:
+    """For use where the condition holds in some instance: so it is true, but for under `vmap`."""
+    return jnp.ones_like(condition)
+
+
+@_in_this_instance.def_vmap
+def _in_each(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, mapped[0]
+
+
 def update_rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
     """As `update_if`, but a batch in which no instance needs the change does not even copy."""
     if on_a_mesh(value):
         return update_if(condition, change, value)
 
-    def if_needed(value: T) -> T:
-        return lax.cond(condition, change, lambda same: same, value)
+    def where_needed(old: T) -> T:
+        is_needed = _in_this_instance(condition)
+        return jax.tree.map(
+            lambda a, b: a if a is b else lax.select(is_needed, a, b), change(old), old
+        )
 
-    return lax.cond(_in_any_instance(condition), if_needed, lambda same: same, value)
+    return lax.cond(_in_any_instance(condition), where_needed, lambda same: same, value)
 
 
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -67,9 +67,10 @@ def _cost(jaxpr: Any) -> float:
 class Code:
     """A jaxpr that holds no data. It takes the scalars, then the arrays, then the inputs."""
 
-    def __init__(self, jaxpr: Any, results: Any, key: Any) -> None:
+    def __init__(self, jaxpr: Any, results: Any, key: Any, numbers: tuple[Any, ...]) -> None:
         self.jaxpr = jaxpr
         self.results = results
+        self.numbers = numbers  # the scalars that it was traced with; they are no part of the key
         self.key = (key, results)
         self._hash = hash(self.key)
 
@@ -114,6 +115,11 @@ class Code:
         )
 
 
+def _as_operand(array: Any) -> Any:
+    """A NumPy scalar stays one, and so shows as a literal in a jaxpr."""
+    return array if isinstance(array, np.floating) else jnp.asarray(array)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Program:
@@ -123,7 +129,7 @@ class Program:
 
     def __call__(self, *inputs: Any) -> Any:
         scalars = [lax.index_in_dim(v, i, 0, False) for v in self.scalars for i in range(len(v))]
-        operands = (*scalars, *map(jnp.asarray, self.arrays), *jax.tree.leaves(inputs))
+        operands = (*scalars, *map(_as_operand, self.arrays), *jax.tree.leaves(inputs))
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *operands)
         return self.code.results.unflatten(map(jnp.asarray, results))
 
@@ -145,7 +151,8 @@ class Program:
         if not self.code.has_rules:
             return self
         key = (self.code.key, keys.for_rules(self.code.jaxpr))
-        return dataclasses.replace(self, code=Code(self.code.jaxpr, self.code.results, key))
+        code = Code(self.code.jaxpr, self.code.results, key, self.code.numbers)
+        return dataclasses.replace(self, code=code)
 
 
 class _Lifter:
@@ -231,7 +238,8 @@ def trace(fn: Callable[..., Any], inputs: tuple[Any, ...], data: Any = ()) -> Pr
     info = old.debug_info._replace(arg_names=("",) * len(invars))
     jaxpr = core.Jaxpr([], invars, results, lifter.eqns, old.effects, info)
     scalars = [np.array(list(group.values()), dtype) for dtype, group in lifter.scalars.items()]
-    code = Code(jaxpr, jax.tree.structure(shapes), keys.for_values(jaxpr))
+    numbers = tuple(number for group in scalars for number in group)
+    code = Code(jaxpr, jax.tree.structure(shapes), keys.for_values(jaxpr), numbers)
     return Program(jax.device_put(scalars), list(lifter.arrays.values()), code)
 
 

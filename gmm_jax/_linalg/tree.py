@@ -5,6 +5,7 @@ leading axis. A complex block counts as twice as many real coordinates.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -110,7 +111,7 @@ def select(condition: Array, a: T, b: T) -> T:
 
 def _merged(a: Array, rank: int) -> Array:
     """Make one axis of the last `rank`, or XLA transposes a buffer to multiply by it."""
-    return a.reshape(*a.shape[: a.ndim - rank], -1)
+    return a.reshape(*a.shape[: a.ndim - rank], math.prod(a.shape[a.ndim - rank :]))
 
 
 def _contract(a: Array, b: Array, rank: int) -> Array:

@@ -1,6 +1,7 @@
 """The user's f as the iteration sees it: traced once a call, with all that it reads as data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gmm_jax._jax import control, corners, program
-from gmm_jax._jax.program import Program
+from gmm_jax._jax import control, program, smoothness
+from gmm_jax._jax.program import Code, Program
+from gmm_jax._jax.smoothness import Smoothness
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
 from gmm_jax._problem.inputs import Filtered, as_arguments, check_integers, from_table
@@ -117,9 +119,6 @@ class Objective:
                 return value, forward, aux
             return value, tree.each(jnp.conj, gradient), aux
 
-    def has_corners(self, x: Vector) -> bool:
-        return corners.in_gradient(jax.make_jaxpr(lambda x: self(x)[1])(x))
-
     def differentiable(self) -> "Objective":
         """The same oracle, with a key that covers its higher derivatives too."""
         return dataclasses.replace(self, program=self.program.differentiable())
@@ -129,6 +128,25 @@ class Objective:
         if not self.program.code.has_rules:
             return self
         return dataclasses.replace(self, program=program.trace(self, (x,)))
+
+
+def smoothness_of(plain: Objective, cacheable: Objective) -> Smoothness:
+    """For the two forms of one f. It reads the numbers in the code of f, and none of its data."""
+    code = plain.program.code
+    return _smoothness(code, code.numbers, len(plain.program.arrays), cacheable.program.code)
+
+
+@functools.lru_cache(maxsize=64)
+def _smoothness(code: Code, numbers: tuple[Any, ...], arrays: int, rules: Code) -> Smoothness:
+    """`rules` only completes the key."""
+
+    def gradient(*inputs: Array) -> Vector:
+        with_literals = Program([], [*numbers, *inputs[:arrays]], code)
+        return Objective(with_literals, hunts_nans=False)(inputs[arrays:])[1]
+
+    types = [var.aval for var in code.jaxpr.invars[len(numbers) :]]
+    with control.own_rules():
+        return smoothness.of_gradient(jax.make_jaxpr(gradient)(*types), arrays)
 
 
 def trace(

@@ -43,6 +43,7 @@ class Problem:
     # In a user's own loop the run goes on until rounding ends it, and a zero in the gradient may
     # mean a frozen entry.
     in_user_loop: bool
+    is_smooth: bool  # f is proven to be, so it gets no dual
     numbers: list[Any]  # in the user's prox and geometry
 
     @property
@@ -71,7 +72,11 @@ class Problem:
     @property
     def has_dual(self) -> bool:
         """Whether cuts can be mixed at a nonsmooth point."""
-        return self.cuts > 1 and type(self.method) is Method
+        return self.cuts > 1 and type(self.method) is Method and not self.is_smooth
+
+    def unless_smooth(self, condition: Array) -> Array:
+        """For a smooth f a constant false, so that what depends on it is not compiled."""
+        return condition & (not self.is_smooth)
 
     @property
     def corrects_overshoot(self) -> bool:
@@ -184,6 +189,7 @@ def build(
     noise: Any = None,
     in_user_loop: bool = False,
     ignores_bounds: bool = False,
+    is_smooth: bool = False,
 ) -> Problem:
     """The problem for points like `x`. `memory`, that of a stored state, replaces the default."""
     check_options(geometry, method)
@@ -220,5 +226,6 @@ def build(
         noise=noise,
         held=composite.held(fixed, x, layout),
         in_user_loop=in_user_loop,
+        is_smooth=is_smooth and bound.has_known_domain,
         numbers=[leaf for leaf in jax.tree.leaves((prox, geometry, fixed)) if _is_number(leaf)],
     )

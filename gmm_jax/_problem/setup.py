@@ -10,6 +10,7 @@ from jax import Array
 
 from gmm_jax import _terms
 from gmm_jax._jax import control, keys
+from gmm_jax._jax.smoothness import Smoothness
 from gmm_jax._problem import composite, geometries, oracle
 from gmm_jax._problem import problem as problems
 from gmm_jax._problem.geometries import Geometry
@@ -61,13 +62,14 @@ class Setup(NamedTuple):
     prox_step: ProxStep | None = None
     in_user_loop: bool = False
     ignores_bounds: bool = False
+    is_smooth: bool = False
     witness: _Witness | None = None
 
     def problem(self) -> Problem:
         return problems.build(**{k: v for k, v in self._asdict().items() if k != "witness"})
 
     def sized_for(
-        self, cost: float, has_rounds: bool = False, f: Objective | None = None
+        self, cost: float, has_rounds: bool = False, smoothness: Smoothness = Smoothness.UNKNOWN
     ) -> "Setup":
         """With the defaults for an f of this cost. The cost itself would be a key of its own."""
         layout = composite.lay_out(self.prox, self.x)
@@ -81,10 +83,11 @@ class Setup(NamedTuple):
             has_prox=has_prox,
             has_diagonal=all(term.elementwise_steps for term in used),
             has_rounds=has_rounds,
-            has_corners=is_large and f is not None and f.has_corners(_example(layout)),
+            has_corners=is_large and smoothness == Smoothness.CORNERED,
         )
         prox_step = default_prox_step(layout.size, cost) if has_prox else ProxStep.EXACT
-        return self._replace(memory=memory, prox_step=prox_step)
+        is_smooth = smoothness == Smoothness.SMOOTH and self.method is None
+        return self._replace(memory=memory, prox_step=prox_step, is_smooth=is_smooth)
 
     @property
     def reads_tracers(self) -> bool:

@@ -70,7 +70,7 @@ def _read(problem: Problem, state: Iterate) -> _Reading:
     wall = jnp.abs(last.error - last.curvature) + noise < (1 - _WALL_SHAPE) * last.curvature
     moved = last.serious & (last.length > tolerances.spacing(problem))
     too_far = (stage == Stage.SMOOTH) & (wall | ~last.finite)
-    sharp = last.error + noise < _NONSMOOTH_SHAPE * last.curvature
+    sharp = problem.unless_smooth(last.error + noise < _NONSMOOTH_SHAPE * last.curvature)
     improved = jnp.where(from_dual, progress.fell_just_now(state), probed & moved & sharp)
     is_lower = (stage == Stage.SMOOTH) & last.finite & ~improved & (last.decrease > noise)
     usable = probed & ~improved & ~too_far & ~is_lower
@@ -189,7 +189,7 @@ def _next_probe(
     # A probe from the dual is one probe size long, or long enough for its gain to show.
     t = jnp.fmax(1 / jnp.minimum(found.mean, 1), 10 * tolerances.noise(state) / found.gain)
     return probes.proposal(problem, state, move, h)._replace(
-        step_size=jnp.fmin(t, 10 / _MARGIN**2),
+        step_size=jnp.ones_like(t) if problem.is_smooth else jnp.fmin(t, 10 / _MARGIN**2),
         pending=stage != Stage.NONE,
         is_probe=stage != Stage.NONE,
         stage=stage,
@@ -208,7 +208,7 @@ def _next_check(
                 (stage == Stage.NONE) | (stage == Stage.MEASURE), 1, _growth(reading, distance)
             )
         ),
-        tree.select(stage == Stage.NONSMOOTH, widened, old.probe_sizes),
+        tree.select(problem.unless_smooth(stage == Stage.NONSMOOTH), widened, old.probe_sizes),
         found.distances,
     )
     distance = jnp.where(reading.nonsmooth, found.mean, found.farthest)
@@ -227,8 +227,9 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     """End the run, send it back to the search, or set the next probe."""
     old_stage = state.check.stage
     reading = reduce.once(_read(problem, state))
+    reading = reading._replace(nonsmooth=problem.unless_smooth(reading.nonsmooth))
     state = _with_probe_recorded(problem, state, reading)
-    mixed = old_stage == Stage.NONSMOOTH
+    mixed = problem.unless_smooth(old_stage == Stage.NONSMOOTH)
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
     status, failed, may_hide, is_close = _judge(problem, state, reading, found)

@@ -102,7 +102,7 @@ def _with_near_origin(problem: Problem, state: Iterate) -> Iterate:
 
 def _task_of_search(problem: Problem, state: Iterate) -> Array:
     """The dual sets the steps where f is nonsmooth, and always if there is no learned metric."""
-    if not problem.pairs or problem.cuts == 1:
+    if not problem.pairs or not problem.has_dual:
         return jnp.int32(Task.TRIALS if problem.pairs else Task.DUAL)
     nonsmooth = trial.is_nonsmooth(state) | (state.check.stage == Stage.NONSMOOTH)
     return first_that_holds((nonsmooth, Task.DUAL))
@@ -172,7 +172,7 @@ def _run_check(problem: Problem, state: Iterate) -> Iterate:
     state, result = check.advance(problem, state)
     # At a nonsmooth point the pairs had frozen entries too. The scaling goes half way, in ratio, to
     # the step that has just paid.
-    collapsed = result.improved & (before == Stage.NONSMOOTH)
+    collapsed = problem.unless_smooth(result.improved & (before == Stage.NONSMOOTH))
     # The search for a hidden slope leaves pairs of its own.
     measures = state.check.stage == Stage.MEASURE
     afresh = result._replace(failed=result.failed | (measures & state.conjugates.is_nonsmooth))
@@ -320,6 +320,6 @@ def tasks(problem: Problem) -> dict[Task, Callable[[Problem, Iterate], Iterate]]
     """The work for each task that this problem can ask for."""
     work: dict[Task, Callable[[Problem, Iterate], Iterate]]
     work = {Task.SCALE: _choose_metric, Task.CHECK: _run_check, Task.NEWTON: _run_newton}
-    if problem.cuts > 1 or not problem.pairs:
+    if problem.has_dual or not problem.pairs:
         work[Task.DUAL] = _propose_from_dual
     return work

@@ -102,6 +102,9 @@ def propose(problem: Problem, state: Iterate) -> Proposal:
         error=jnp.zeros_like(state.f),
         gain=None if state.psi is None else step.gain,
         step_size=fraction * t,
+        from_dual=jnp.array(False),
+        is_probe=jnp.array(False),
+        stage=jnp.int32(Stage.NONE),
     )
     return tree.select(state.proposal.pending, state.proposal, plain)
 
@@ -122,7 +125,7 @@ def observe(
         overshoot=_next_overshoot(state, proposal, seen, serious, learns),
     )
     state = move(problem, state, proposal, seen, serious)
-    if problem.cuts == 1:
+    if not problem.has_dual:
         return state
     return end_batch_if(is_nonsmooth(state), state)
 

@@ -27,8 +27,10 @@ _REPEATS = 16
 # A slope or a curvature is real if it is this many times the rounding of the gradients.
 _REAL_SLOPE = 30.0
 _REAL_CURVATURE = 10.0
-# No probe is so long that this rounding is more than this fraction of F.
+# No probe is so long that this rounding is more than this fraction of F. There, this share of the
+# usual curvature will do, or a valley that the dtype barely shows would pass for redundant.
 _LONGEST = 0.1
+_AT_FULL_LENGTH = 0.25
 # The new cut's error over the curvature is 1/2 on a parabola, and may be off by this much.
 _PARABOLA = 0.15
 # Differences of values give a gradient to about this accuracy.
@@ -124,6 +126,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     accuracy = eps if problem.noise is None else max(eps, _BY_DIFFERENCES)
     rounding = accuracy * jnp.sqrt(sums["length"]) * jnp.sqrt(height + whole)
     rounding += _PROX_ROUNDINGS * eps * jnp.sqrt(sums["cancelled"])
+    longest = jnp.where(found.is_limited, 1, _LONGEST * height / rounding)
     enough = jnp.maximum(jnp.where(found.is_limited, 0, rise / AIM), _REAL_CURVATURE * rounding)
 
     # The values of f are known no better than its slopes, and than x.
@@ -135,9 +138,8 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_too_long = ~last.finite | (is_bent & (climb > AIM**2 * rise))
     is_sharp = ~is_too_long & is_bent & (misfit < 0) & (last.curvature > rise / AIM)
     is_clean = ~is_too_long & (jnp.abs(curvature) >= _SURVIVING * whole)
-    is_resolved = is_clean & (curvature > enough)
+    is_resolved = is_clean & (curvature > jnp.where(longest < 2, _AT_FULL_LENGTH, 1) * enough)
 
-    longest = jnp.where(found.is_limited, 1, _LONGEST * height / rounding)
     is_spent = (longest < 2) & (whole <= 2 * enough / _SURVIVING)
     flattest = _flattest(found, weights, s, sums["length"])
     looks_flat = whole <= jnp.minimum(eps**1.5, eps**0.5 * flattest) * sums["length"]

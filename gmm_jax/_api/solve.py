@@ -78,8 +78,6 @@ def prepare(
     if constraints is not None:
         cost += constraints.maps.objective.program.code.cost
     checked = checked.sized_for(cost, has_rounds=constraints is not None, smoothness=smoothness)
-    if constraints is not None:  # the maps may have corners
-        checked = checked._replace(is_smooth=False)
     if migration.is_old(state):
         state = migration.migrate(state, _blank_state(Filtered((checked, constraints))).tree)
     if state is not None:

@@ -79,7 +79,9 @@ def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
     relative, length = _lengths(problem, state, turn)
     is_level = found.fall <= _floor(problem, state, turn)
     if problem.tol is None:
-        is_short = (relative <= problem.layout.eps**0.5) & ~found.is_limited
+        # A stiff penalty magnifies the error of x in the multipliers.
+        short = problem.layout.eps ** (0.75 if problem.has_rounds else 0.5)
+        is_short = (relative <= short) & ~found.is_limited
         is_short |= state.check.failures > 0
         # A longer step along which F is level may still lead off a plateau, so it is tried.
         led_nowhere = ~state.outcome.serious | (relative <= tolerances.probe(problem))

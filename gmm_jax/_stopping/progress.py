@@ -145,7 +145,7 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     # Entries that f hardly depends on any more have drifted to where it is mostly rounding.
     longest = probes.along_longest(moved)
     reaches = tree.divide(longest, sameness.step_sizes(problem, state))
-    is_weak = tree.inner(longest, reaches) < fall
+    is_weak = tree.inner(longest, reaches) < jnp.minimum(fall, tolerances.height(state))
     is_noisy = (state.noise > _NOISY * state.rounding) & (gain < _SLIGHT_FALL * noise)
     has_diverged = (growth > 1 + DRIFT) & is_weak & is_noisy
     has_diverged |= jnp.minimum(growth, reach) > _RUNAWAY

@@ -119,6 +119,7 @@ def status(of_round: Array, report: Report, gives_up: Array) -> Array:
     return first_that_holds(
         (is_bad_start | is_final, of_round),
         (gives_up & report.is_deadlocked & (report.fall > 1 - _LEAST), Status.INFEASIBLE),
+        (gives_up & (of_round == Status.UNBOUNDED), of_round),
         (gives_up & report.is_nearly_feasible, Status.PRECISION_LIMIT),
         (gives_up, Status.STALLED),
     )

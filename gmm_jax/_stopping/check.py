@@ -39,6 +39,8 @@ _NONSMOOTH_PROBES = 50
 _MARGIN = 1e-3
 # If the search for a hidden slope has lowered F by this fraction, there may be another.
 _WORTH_A_LOOK = 1e-4
+# x is smooth after all if the mix of cuts is its own gradient, to this share of their spread.
+_SLIGHT_JUMP = 1e-4
 
 
 class Result(NamedTuple):
@@ -259,7 +261,8 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     stage, status, failed = reduce.once((stage, status, failed))
     check = _next_check(problem, state, reading, found, stage)
     # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
-    needed_cuts = mixed & (state.supervisor.spread > 0)
+    disagreement = tolerances.probe(problem) * state.supervisor.spread
+    needed_cuts = mixed & (disagreement > _SLIGHT_JUMP * found.curvature)
     proposal = _next_probe(problem, state, reading, found, stage, escape)
     measures = stage == Stage.MEASURE
     is_nonsmooth = jnp.where(measures, may_hide, state.conjugates.is_nonsmooth)

@@ -139,7 +139,7 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     # If F has never fallen, x has only moved by rounding errors.
     growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)
     reach = sizes["x"] / jnp.maximum(sizes["origin"], 1)
-    runs_away = (state.value < 0) & (gain > noise) & (reach > _RUNAWAY)
+    runs_away = (state.value < 0) & (reach > _RUNAWAY)
     has_plunged = (state.value < -2 * jnp.abs(state.first_value)) & (reach > _FAR_OUT)
     is_unbounded = runs_away | (has_plunged & (noise > _DROWNED * fall))
     # Entries that f hardly depends on any more have drifted to where it is mostly rounding.

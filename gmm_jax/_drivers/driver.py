@@ -58,7 +58,9 @@ class Job(NamedTuple):
 
 
 def counts(state: Iterate) -> Array:
-    return jnp.stack([state.num_steps, state.num_evals, state.num_dual_steps])
+    # With no dual its count is a constant, which `vmap` would not shard as it does the others.
+    dual_steps = state.num_dual_steps + 0 * state.num_evals
+    return jnp.stack([state.num_steps, state.num_evals, dual_steps])
 
 
 def reported(job: Job, state: Iterate) -> Iterate:

@@ -44,7 +44,6 @@ class Problem:
     # mean a frozen entry.
     in_user_loop: bool
     is_smooth: bool  # f is proven to be, so it gets no dual
-    has_rounds: bool  # f is an augmented Lagrangian
     numbers: list[Any]  # in the user's prox and geometry
 
     @property
@@ -191,7 +190,6 @@ def build(
     in_user_loop: bool = False,
     ignores_bounds: bool = False,
     is_smooth: bool = False,
-    has_rounds: bool = False,
 ) -> Problem:
     """The problem for points like `x`. `memory`, that of a stored state, replaces the default."""
     check_options(geometry, method)
@@ -228,7 +226,6 @@ def build(
         noise=noise,
         held=composite.held(fixed, x, layout),
         in_user_loop=in_user_loop,
-        has_rounds=has_rounds,
         is_smooth=is_smooth and bound.has_known_domain,
         numbers=[leaf for leaf in jax.tree.leaves((prox, geometry, fixed)) if _is_number(leaf)],
     )

@@ -63,7 +63,6 @@ class Setup(NamedTuple):
     in_user_loop: bool = False
     ignores_bounds: bool = False
     is_smooth: bool = False
-    has_rounds: bool = False
     witness: _Witness | None = None
 
     def problem(self) -> Problem:
@@ -89,9 +88,7 @@ class Setup(NamedTuple):
         prox_step = default_prox_step(layout.size, cost) if has_prox else ProxStep.EXACT
         # The maps of the constraints may have corners of their own.
         is_smooth = smoothness == Smoothness.SMOOTH and self.method is None and not has_rounds
-        return self._replace(
-            memory=memory, prox_step=prox_step, is_smooth=is_smooth, has_rounds=has_rounds
-        )
+        return self._replace(memory=memory, prox_step=prox_step, is_smooth=is_smooth)
 
     @property
     def reads_tracers(self) -> bool:

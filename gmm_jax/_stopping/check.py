@@ -138,7 +138,7 @@ def _judge(
     may_hide = (out_of_probes | passes) & is_new & (problem.has_dual and problem.pairs > 0)
 
     last = state.outcome
-    level = ~last.serious & (jnp.abs(last.decrease) <= tolerances.noise(state))
+    level = ~last.serious & (last.decrease >= -tolerances.noise(state))
     diverged = (state.check.stage == Stage.RAY) & level & (last.length > progress.DRIFT)
     failed = (out_of_probes | passes) & ~converged & ~may_hide
     is_noisy = (state.noise > state.rounding) & (

@@ -70,7 +70,7 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     """Whether x has gone so far along a valley that its rounding shows beside the whole gain."""
     way = tree.scale(problem.layout.eps, tree.subtract(state.x, state.origin))
     rounding = tree.inner(way, tree.multiply(turn.gauge.weights, way))
-    return rounding > tolerances.slight_fall(state)
+    return rounding > tolerances.slight_fall(state) + tolerances.SLIGHT * turn.gauge.rounding_of_x
 
 
 def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
@@ -79,9 +79,7 @@ def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
     relative, length = _lengths(problem, state, turn)
     is_level = found.fall <= _floor(problem, state, turn)
     if problem.tol is None:
-        # A stiff penalty magnifies the error of x in the multipliers.
-        short = problem.layout.eps ** (0.75 if problem.has_rounds else 0.5)
-        is_short = (relative <= short) & ~found.is_limited
+        is_short = (relative <= problem.layout.eps**0.75) & ~found.is_limited
         is_short |= state.check.failures > 0
         # A longer step along which F is level may still lead off a plateau, so it is tried.
         led_nowhere = ~state.outcome.serious | (relative <= tolerances.probe(problem))

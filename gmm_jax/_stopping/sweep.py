@@ -58,6 +58,8 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     multiple = jnp.where(probe.leads_down, jnp.where(probe.slope > 0, 2, -2), multiple)
     change = tuple(jnp.where(multiple != 0, multiple * block, 0) for block in probe.step)
     gain = jnp.where(multiple != 0, multiple * probe.slope / 2, 0)
+    # A real slope that no probe can follow may hide any fall.
+    gain = jnp.where(probe.is_lost, tolerances.slight_fall(state) / tolerances.SLIGHT, gain)
     share = jnp.where(probe.is_resolved, probe.share * probe.unit, 0)
     doubt = jnp.where(probe.is_resolved, probe.rounding * probe.unit, 0)
     # With no gap, a direction may be flat only because the dtype cannot resolve it.

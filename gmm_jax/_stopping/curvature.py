@@ -152,6 +152,9 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     # An edge of a coupled term can turn each repeat back into the earlier probes.
     is_stuck = is_open & (found.repeats >= _REPEATS)
     is_flat |= is_stuck & (slope <= _REAL_SLOPE * tolerances.noise(state))
+    # F may level off for good, as `exp(-x)` does. Then neither its value nor its far slope shows.
+    far_slope = sums["raw_slope"] + sums["whole"]
+    is_flat |= is_bent & ~is_too_long & (jnp.abs(last.decrease) + jnp.abs(far_slope) <= visible)
     is_resolved &= ~is_flat
     # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
     is_rounding = is_level & (curvature < eps * sums["length"]) & (found.size >= _MANY)

@@ -135,6 +135,7 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     gain = state.progress.last_value - state.value
     level = gain <= max(eps**0.5, _NEGLIGIBLE) * fall
     cleared = (state.check.stage == Stage.RAY) & ~state.outcome.serious
+    cleared |= state.progress.travel == 0
     travel = jnp.where(level & ~cleared, state.progress.travel, sizes["travel"])
     # If F has never fallen, x has only moved by rounding errors.
     growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)

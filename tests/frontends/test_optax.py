@@ -54,7 +54,7 @@ def test_replaces_lbfgs_in_its_loop(dtype, close):
 
     def unfinished(carry):
         count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 100) & (optax.tree.norm(grad) > 100 * jnp.finfo(dtype).eps))
+        return (count == 0) | ((count < 100) & (optax.tree.norm(grad) > 30 * jnp.finfo(dtype).eps))
 
     params, state = jax.lax.while_loop(unfinished, step, (jnp.zeros(5), opt.init(jnp.zeros(5))))
     jax.effects_barrier()

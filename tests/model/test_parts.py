@@ -146,11 +146,12 @@ def test_a_trial_needs_nothing_of_the_supervisor_or_the_check():
     assert_allclose(state.x[0], 1, atol=1e-8)
 
 
-def test_one_cut_compiles_no_dual():
+def test_one_cut_or_a_smooth_f_compiles_no_dual():
     def lowered(method):
         run = jax.jit(lambda x: gmm_jax.solve(lambda x: jnp.sum(jnp.cosh(x)), x, method=method).x)
         return run.lower(np.ones(5)).as_text()
 
     factorisation = "getrf"
-    assert factorisation in lowered(None)
+    assert factorisation in lowered(gmm_jax.Method())
+    assert factorisation not in lowered(None)
     assert factorisation not in lowered(gmm_jax.Method(cuts=1))

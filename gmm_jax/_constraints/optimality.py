@@ -16,7 +16,8 @@ from jax import Array
 
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
 from gmm_jax._core.quasi_newton import in_range
-from gmm_jax._core.states import Iterate, Rounds, Status, Units, first_that_holds
+from gmm_jax._core.round_states import Rounds, Units
+from gmm_jax._core.states import Iterate, Status, first_that_holds
 from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector

@@ -19,16 +19,8 @@ from jax import Array
 from gmm_jax._constraints import optimality, scaling
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
-from gmm_jax._core.states import (
-    Evaluation,
-    Iterate,
-    Proposal,
-    Rounds,
-    Status,
-    Units,
-    has_started,
-    new_units,
-)
+from gmm_jax._core.round_states import Evaluation, Rounds, Units, new_units
+from gmm_jax._core.states import Iterate, Proposal, Status, has_started
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.quasi_newton import in_range
-from gmm_jax._core.states import Evaluation, Units
+from gmm_jax._core.round_states import Evaluation, Units
 from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._derivatives import hessian
 from gmm_jax._linalg import tree

@@ -8,6 +8,7 @@ from jax import Array
 
 from gmm_jax._core.bundle import Bundle
 from gmm_jax._core.quasi_newton import Metric
+from gmm_jax._core.round_states import Rounds
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Rows, Vector
 from gmm_jax._problem.problem import Problem
@@ -178,48 +179,6 @@ class Acceleration(NamedTuple):
     last_fall: Array  # and between the last two
 
 
-class Evaluation(NamedTuple):
-    """The parts of an augmented Lagrangian at one point."""
-
-    f: Array
-    gradient: Vector  # of f
-    values: Vector  # c
-
-
-class Units(NamedTuple):
-    """Of the variables, of f and of each row of c, as they were last measured."""
-
-    is_known: Array
-    point: Vector  # where
-    gradient: Vector  # of f there
-    largest: Vector  # the largest size that each entry has had at such a point
-    steepest: Vector  # and that of its gradient
-    from_start: Vector  # its scale by x0, or zero
-    scales: Vector  # S
-    force: Array
-    rows: Vector  # r
-    spans: Vector  # r, or the violation if that is more
-    sizes: Vector  # what the tolerance on each row refers to
-    rounding: Vector  # the error in each row that the dtype explains
-
-
-class Rounds(NamedTuple):
-    """The state of the method of multipliers. A round minimises one augmented Lagrangian."""
-
-    multipliers: Vector
-    steps: Vector  # h = 1 / rho
-    stiffness: Array  # rho, in the units
-    units: Units
-    at_x: Evaluation
-    is_first: Array  # the first round only calls f, for the units
-    has_ended: Array  # whether `status` is that of the whole run
-    began_at: Array  # the calls of f until this round
-    residual: Array  # the norm of `(c - z) / r` after the last round
-    limit: Array  # the entry of that at which x has strayed
-    passed_at: Array  # once x is feasible, the residual over the tolerance that needs no new round
-    slow_rounds: Array  # in a row, that hardly lowered the residual
-
-
 class Iterate(NamedTuple):
     """The whole state of the iteration."""
 
@@ -356,25 +315,6 @@ def new_acceleration(x: Vector) -> Acceleration:
         threshold=zero,
         fall=zero,
         last_fall=zero + jnp.inf,
-    )
-
-
-def new_units(x: Vector, values: Vector) -> Units:
-    zeros = tuple(block.real for block in tree.zeros_like(x))
-    rows = tree.ones_like(values)
-    return Units(
-        is_known=jnp.array(False),
-        point=x,
-        gradient=tree.zeros_like(x),
-        largest=zeros,
-        steepest=zeros,
-        from_start=zeros,
-        scales=tree.ones_like(x),
-        force=jnp.zeros((), zeros[0].dtype),
-        rows=rows,
-        spans=rows,
-        sizes=rows,
-        rounding=rows,
     )
 
 

@@ -73,6 +73,17 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     return rounding > tolerances.slight_fall(state) + tolerances.SLIGHT * turn.gauge.rounding_of_x
 
 
+def _is_unbounded(problem: Problem, state: Iterate, turn: Turn) -> Array:
+    """Far along a valley that falls for ever, terms of the size `<x, W x>` cancel in f."""
+    sizes = tree.measure(
+        products={"terms": (state.x, tree.multiply(turn.gauge.weights, state.x))},
+        largest={"x": state.x, "origin": state.origin},
+    )
+    error = problem.layout.eps / 10 * sizes["terms"]
+    is_drowned = progress.is_drowned_far_below(state, sizes, error)
+    return is_drowned & turn.is_measured & ~turn.found.is_nonsmooth
+
+
 def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
     """Whether x passes, and the residual."""
     found = turn.found
@@ -141,6 +152,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     is_final = failed & (state.check.failures > 0)
     is_slight = found.fall <= tolerances.slight_fall(state) + _floor(problem, state, turn)
     status = first_that_holds(
+        (_is_unbounded(problem, state, turn), Status.UNBOUNDED),
         (passes & ~is_sharp, Status.CONVERGED),
         (is_final & is_slight, Status.PRECISION_LIMIT),
         (is_final, Status.STALLED),

@@ -125,6 +125,16 @@ class _Drift(NamedTuple):
     status: Array
 
 
+def is_drowned_far_below(state: Iterate, sizes: dict[str, Array], error: Array) -> Array:
+    """Whether F has plunged until this error in it drowns the fall.
+
+    `sizes` has the largest entries of "x" and of the "origin".
+    """
+    is_far_out = sizes["x"] > _FAR_OUT * jnp.maximum(sizes["origin"], 1)
+    has_plunged = state.value < -2 * jnp.abs(state.first_value)
+    return is_far_out & has_plunged & (error > _DROWNED * (state.first_value - state.value))
+
+
 def _drift(problem: Problem, state: Iterate) -> _Drift:
     """How far x has gone since F levelled off."""
     eps = problem.layout.eps
@@ -141,14 +151,14 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)
     reach = sizes["x"] / jnp.maximum(sizes["origin"], 1)
     runs_away = (state.value < 0) & (reach > _RUNAWAY)
-    has_plunged = (state.value < -2 * jnp.abs(state.first_value)) & (reach > _FAR_OUT)
-    is_unbounded = runs_away | (has_plunged & (noise > _DROWNED * fall))
+    is_unbounded = runs_away | is_drowned_far_below(state, sizes, noise)
     # Entries that f hardly depends on any more have drifted to where it is mostly rounding.
     longest = probes.along_longest(moved)
     reaches = tree.divide(longest, sameness.step_sizes(problem, state))
     is_weak = tree.inner(longest, reaches) < jnp.minimum(fall, tolerances.height(state))
-    is_noisy = (state.noise > _NOISY * state.rounding) & (gain < _SLIGHT_FALL * noise)
-    has_diverged = (growth > 1 + DRIFT) & is_weak & is_noisy
+    visible = jnp.maximum(_NOISY * state.rounding, tolerances.SLIGHT**2 * tolerances.height(state))
+    is_noisy = (state.noise > visible) & (gain < _SLIGHT_FALL * noise)
+    has_diverged = (growth > 1 + DRIFT) & (reach > 2) & is_weak & is_noisy
     has_diverged |= jnp.minimum(growth, reach) > _RUNAWAY
     return _Drift(
         travel=travel,

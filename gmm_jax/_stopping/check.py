@@ -125,10 +125,14 @@ def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Arr
     return clear & (would_show | (state.check.idle_probes >= _SMOOTH_PROBES))
 
 
-def _judge(
-    problem: Problem, state: Iterate, reading: _Reading, found: Estimate
-) -> tuple[Array, Array, Array]:
-    """The status, whether this check has failed, and whether a slope may still be hidden."""
+class _Verdict(NamedTuple):
+    status: Array
+    failed: Array  # this check has, and the search gets another chance
+    may_hide: Array  # the jumps may still hide a slope
+    is_close: Array  # x has passed, with cuts whose error is slight beside F
+
+
+def _judge(problem: Problem, state: Iterate, reading: _Reading, found: Estimate) -> _Verdict:
     out_of_probes = reading.nonsmooth & _is_out_of_probes(problem, state)
     ready = out_of_probes | _has_probed_enough(problem, state, found)
     passes = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
@@ -152,7 +156,7 @@ def _judge(
         (final, Status.STALLED),
     )
     is_close = converged & (found.error <= tolerances.SLIGHT * tolerances.height(state))
-    return status, failed & ~final, may_hide, is_close
+    return _Verdict(status, failed & ~final, may_hide, is_close)
 
 
 def _growth(reading: _Reading, distance: Array) -> Array:

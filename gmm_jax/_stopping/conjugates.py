@@ -79,6 +79,7 @@ def preconditioner(problem: Problem, state: Iterate) -> Preconditioner:
     if state.metric is None or state.metric.diagonal is None:
         return Preconditioner(probed, functools.partial(tree.multiply, probed))
     metric = coordinates.of(problem).metric_in_x(state.x, state.metric)
+    assert metric.diagonal is not None
     learned = tree.scale(metric.scaling, metric.diagonal)
 
     def thawed(learned: Array, probed: Array, change: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 from gmm_jax._core import states
 from gmm_jax._core.bundle import Bundle
 from gmm_jax._core.quasi_newton import Metric
+from gmm_jax._core.round_states import new_units
 from gmm_jax._core.states import Iterate
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
@@ -43,7 +44,7 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
         rounds = rounds._replace(
             multipliers=durable["multipliers"]["rows"],
             stiffness=durable["multipliers"]["stiffness"],
-            units=states.new_units(x, rounds.multipliers),
+            units=new_units(x, rounds.multipliers),
             has_ended=durable["status"] != states.Status.RUNNING,
         )
     return blank._replace(

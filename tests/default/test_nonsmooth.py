@@ -74,7 +74,7 @@ def test_frank_wolfe_does_not_chase_the_rounding_of_float32():
 
 def test_a_level_step_that_ends_on_a_kink_is_not_noise():
     def f(x):
-        return 1 - 1e-9 * x + 1e-3 * jnp.maximum(x - 1.099999, 0)
+        return 1 - 1e-9 * x + 1e-3 * jnp.maximum(x - 1.000069, 0)
 
     points = []
     with jax.enable_x64(False):

@@ -39,12 +39,11 @@ def take_in(problem: Problem, state: Iterate) -> Iterate:
     errors = jnp.where(lost | jnp.isnan(errors), jnp.inf, errors)
     distances = old.distances + jnp.where(moved, last.scaled_length, 0)
 
-    # A cut that lies above f shows that f is not convex.
+    # A cut that lies above f shows that f is not convex, unless it is too near for that to show.
     def concavity_of(error: Array, distance: Array) -> Array:
         above = -error - 4 * tolerances.noise(state)
-        return jnp.where(
-            is_new & last.finite & (above > 0) & (distance > 0), above / distance**2, 0
-        )
+        is_apart = distance**2 > problem.layout.eps
+        return jnp.where(is_new & last.finite & (above > 0) & is_apart, above / distance**2, 0)
 
     concavity = jnp.maximum(own.concavity, concavity_of(last.error, last.scaled_length))
     concavity = in_range(jnp.maximum(concavity, reduce.largest(concavity_of(errors, distances))))

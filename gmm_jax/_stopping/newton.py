@@ -56,14 +56,14 @@ def _lengths(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array
 
 
 def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
-    """The fall in F that rounding explains. Noise only counts once a step has failed to gain it."""
+    """The fall in F that rounding explains. More is excused once a step has failed to gain it."""
     height = tolerances.height(state)
     # Cancellation inside f can cause this much. More than that is no rounding.
     cancelled = jnp.sqrt(height) * jnp.sqrt(problem.layout.eps * height + turn.gauge.rounding_of_x)
     noise = jnp.minimum(_EXCUSED * tolerances.noise(state), cancelled)
-    noise = jnp.where(state.check.failures > 0, noise, 0)
     doubt = jnp.minimum(turn.found.doubt, tolerances.SLIGHT * height)
-    return state.rounding + turn.gauge.rounding_of_x + doubt + noise
+    excused = jnp.where(state.check.failures > 0, doubt + noise, 0)
+    return state.rounding + turn.gauge.rounding_of_x + excused
 
 
 def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:

@@ -155,6 +155,8 @@ def measure(
         length=length,
         scaled_length=sums["scaled_step"],
     )
+    # A step that only returns to the minimum along the last one leaves rounding as its pair.
+    has_cancelled = sums["pair_energy"] < eps * sums["energy"]
     return Measured(
         outcome=outcome,
         f=f,
@@ -167,7 +169,7 @@ def measure(
         s=pair_s,
         y=y,
         free_y=free_y,
-        curvature=sums["pair_curvature"],
+        curvature=jnp.where(has_cancelled, 0, sums["pair_curvature"]),
         slope=sums["pair_slope"],
         stiffness=sums["stiffness"],
         energy=sums["pair_energy"],

@@ -70,7 +70,6 @@ nav:
           - results/hard.md
           - results/endings.md
           - results/families.md
-          - results/regressions.md
           - results/cutest.md
           - results/terms.md
           - results/constrained.md

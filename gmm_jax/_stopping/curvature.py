@@ -136,6 +136,9 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_bent = is_smooth & (jnp.abs(misfit) > _PARABOLA * jnp.abs(last.curvature) + slack)
     climb = jnp.maximum(whole, -last.decrease)
     is_too_long = ~last.finite | (is_bent & (climb > AIM**2 * rise))
+    # A steep wall a little way off, as of an inactive constraint, looks like a parabola from afar.
+    may_hide = jnp.abs(sums["raw_slope"]) > tolerances.SLIGHT * height
+    is_too_long |= is_smooth & may_hide & (climb > AIM**2 * height)
     is_sharp = ~is_too_long & is_bent & (misfit < 0) & (last.curvature > rise / AIM)
     is_clean = ~is_too_long & (jnp.abs(curvature) >= _SURVIVING * whole)
     is_resolved = is_clean & (curvature > jnp.where(longest < 2, _AT_FULL_LENGTH, 1) * enough)

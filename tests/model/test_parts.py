@@ -12,6 +12,7 @@ from gmm_jax._core import bundle, quasi_newton, steps
 from gmm_jax._core.quasi_newton import CompactPairs, ExplicitPairs
 from gmm_jax._methods.default import dual, trial
 from gmm_jax._problem import problem as problems
+from gmm_jax._stored import conversion
 
 pytestmark = pytest.mark.usefixtures("default_modes")
 
@@ -130,7 +131,7 @@ def test_a_trial_needs_nothing_of_the_supervisor_or_the_check():
         return jnp.sum(jnp.cosh(x - 1))
 
     problem = problems.build(jnp.zeros(3))
-    state = gmm_jax.init(f, jnp.zeros(3))
+    state = conversion.to_iterate(gmm_jax.init(f, jnp.zeros(3)))
     bare = dict.fromkeys(["task", "bundle", "supervisor", "progress", "check"])
     state = state._replace(x=(state.x,), **bare)
 

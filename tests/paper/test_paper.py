@@ -13,6 +13,7 @@ import gmm_jax
 from benchmarks.problems.standard import log_sum_exp
 from gmm_jax import geometry, prox
 from gmm_jax._core import frank_wolfe
+from gmm_jax._stored import conversion
 from tests.paper import reference
 
 
@@ -127,8 +128,10 @@ def test_lemma_1(fixed_run):
         for i in range(max(k - 5, 0), k):
             value, gradient = oracle(run[i].x)
             cuts[i % 5] = value + gradient @ (run[k].x - run[i].x)
-        weights = np.asarray(run[k].proposal.weights)
-        assert np.nansum(weights * cuts) >= np.nanmax(cuts) - DELTA - 1e-12
+        mixed = conversion.to_iterate(run[k]).proposal
+        at_centre = run[k - 1].f - mixed.error
+        mix = at_centre + mixed.aggregate[0] @ (run[k].x - run[k - 1].x)
+        assert mix >= np.nanmax(cuts) - DELTA - 1e-12
 
 
 def test_theorem_1(fixed_run):

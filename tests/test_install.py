@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+import gmm_jax
 from tests.test_manual import ROOT, says_the_same, snippets
 
 
@@ -39,3 +40,4 @@ def test_the_readme_snippet_runs_after_installing(tmp_path, source):
     printed, _, location = output.strip().rpartition("\n")
     assert says_the_same(shown, printed) and str(target) in location
     assert (target / "gmm_jax/py.typed").exists()
+    assert (target / f"gmm_jax-{gmm_jax.__version__}.dist-info").exists()

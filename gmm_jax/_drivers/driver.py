@@ -316,7 +316,8 @@ def _from_python(
 
 def is_eager(job: Job, *others: Any) -> bool:
     """Whether Python can drive. It cannot keep several processes in step."""
-    traced = setup.has_tracers((Filtered(job), others)) or job.setup.reads_tracers
+    witness = jax.device_put(0)  # under `jit` it is a tracer, even if all inputs are constants
+    traced = setup.has_tracers((Filtered(job), others, witness)) or job.setup.reads_tracers
     traced |= job.constraints is not None and job.constraints.phi.reads_tracers
     return not (traced or job.objective.hunts_nans) and jax.process_count() == 1
 

@@ -100,10 +100,21 @@ def test_more_rows_compile_only_what_holds_f(caplog):
         features, targets = rng.normal(size=(rows, 3)), rng.normal(size=rows)
         return gmm_jax.solve(lambda x: jnp.sum(jnp.abs(features @ x - targets)), np.zeros(3))
 
-    assert fit(40).num_dual_steps > 0
-    with jax.log_compiles():
-        assert fit(41).success
-    assert "jit(_trials)" in caplog.text and "attend" not in caplog.text
+    jax.clear_caches()
+    pieces = ["jit(_trials)", "jit(_all_but_dual)", "jit(_dual)"]
+    for rows, expected in ((40, pieces), (41, pieces[:1])):
+        caplog.clear()
+        with jax.log_compiles():
+            assert fit(rows).success
+        assert [piece for piece in pieces if piece in caplog.text] == expected
+
+
+def test_a_solve_of_constants_under_a_trace():
+    start = jnp.ones(2)
+    budget = jnp.int32(50)
+    run = jax.jit(lambda: gmm_jax.solve(lambda x: x @ x, start, max_evals=budget).x)
+    assert jax.eval_shape(run).shape == (2,)
+    assert_allclose(run(), 0, atol=1e-12)
 
 
 @pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="this JAX has no Ref")

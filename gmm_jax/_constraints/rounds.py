@@ -20,7 +20,7 @@ from gmm_jax._constraints import optimality, scaling
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
 from gmm_jax._core.round_states import Evaluation, Rounds, Units, new_units
-from gmm_jax._core.states import Iterate, Proposal, Status, has_started
+from gmm_jax._core.states import Iterate, Proposal, Stage, Status, has_started
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.tree import Vector
@@ -159,6 +159,10 @@ def observe(
     is_exact &= ~is_last & ~_is_stiffest(rounds.stiffness)
     is_lost = (_largest_residual(envelope, units) > rounds.limit) | _has_outgrown(state.x, units)
     ends = last.serious & (rounds.is_first | (~starts & (is_exact | is_lost)))
+    if len(state.conjugates.steps[0]) < problem.layout.size:
+        # So large a check is only worth its calls once a round has ended feasible.
+        is_early = (rounds.passed_at == 0) & ~_is_stiffest(rounds.stiffness)
+        ends |= is_early & (proposal.stage == Stage.SMOOTH)
 
     # Steps that are short enough for x may still have to close in on the constraints.
     closes_in = (sums["excess"] > 1) & ~is_last & (last.length > problem.layout.eps**0.75)

@@ -95,7 +95,8 @@ def _is_settled(state: Iterate, on: Face, gauge: Gauge, inverse: Preconditioner)
         largest={"slope": on.slope},
     )
     probes = found.probes.astype(state.f.dtype)
-    searched = (state.num_evals - found.probes).astype(state.f.dtype)
+    # Earlier probes do not count as search, or each measurement could double the last.
+    searched = jnp.minimum(state.num_evals - found.probes, 2 * state.num_steps).astype(probes.dtype)
     spent = jnp.minimum(probes / (_USUAL_PROBES + searched / 4), 1)
     is_explained = sums["left"] <= _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
     if face.has_edges(on.problem):

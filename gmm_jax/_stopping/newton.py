@@ -61,7 +61,8 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
     # Cancellation inside f can cause this much. More than that is no rounding.
     cancelled = jnp.sqrt(height) * jnp.sqrt(problem.layout.eps * height + turn.gauge.rounding_of_x)
     noise = jnp.minimum(_EXCUSED * tolerances.noise(state), cancelled)
-    doubt = jnp.minimum(turn.found.doubt, tolerances.SLIGHT * height)
+    slight = tolerances.SLIGHT * height + _EXCUSED**2 * turn.gauge.rounding_of_x
+    doubt = jnp.minimum(turn.found.doubt, slight)
     excused = jnp.where(state.check.failures > 0, doubt + noise, 0)
     return state.rounding + turn.gauge.rounding_of_x + excused
 
@@ -70,7 +71,9 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     """Whether x has gone so far along a valley that its rounding shows beside the whole gain."""
     way = tree.scale(problem.layout.eps, tree.subtract(state.x, state.origin))
     rounding = tree.inner(way, tree.multiply(turn.gauge.weights, way))
-    return rounding > tolerances.slight_fall(state) + tolerances.SLIGHT * turn.gauge.rounding_of_x
+    gain = state.first_value - state.lowest_value
+    scale = tolerances.height(state) + gain / 10 + turn.gauge.rounding_of_x
+    return rounding > tolerances.SLIGHT * scale
 
 
 def _is_unbounded(problem: Problem, state: Iterate, turn: Turn) -> Array:

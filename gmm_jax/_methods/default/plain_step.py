@@ -90,5 +90,9 @@ def _on_face(
         )
         return _Attempt(y, t, sums["gain"], sums["descent"])
 
-    found = control.while_loop(lambda a: a.descent < 0, lambda a: attempt(a.t / 2), attempt(t))
+    def climbs(found: _Attempt) -> Array:
+        """Rounding can make even the shortest step climb."""
+        return (found.descent < 0) & (found.t > problem.layout.eps * t)
+
+    found = control.while_loop(climbs, lambda a: attempt(a.t / 2), attempt(t))
     return Step(found.point, found.gain, ()), found.t

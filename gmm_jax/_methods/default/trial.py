@@ -145,7 +145,8 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
     helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
-    helps &= (proposal.stage != Stage.RAY) | is_explained
+    is_suspect = (proposal.stage == Stage.RAY) | (state.noise > _CLEAR * state.rounding)
+    helps &= ~is_suspect | is_explained
     is_step = ~proposal.is_probe | proposal.from_dual | is_newton
     return outcome.finite & jnp.where(is_step, armijo, helps)
 

@@ -145,7 +145,8 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
     helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
-    is_suspect = (proposal.stage == Stage.RAY) | (state.noise > _CLEAR * state.rounding)
+    is_noisy = (state.noise > _CLEAR * state.rounding) & (outcome.predicted > 0)
+    is_suspect = (proposal.stage == Stage.RAY) | ((proposal.stage == Stage.SMOOTH) & is_noisy)
     helps &= ~is_suspect | is_explained
     is_step = ~proposal.is_probe | proposal.from_dual | is_newton
     return outcome.finite & jnp.where(is_step, armijo, helps)

@@ -73,7 +73,8 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     rounding = tree.inner(way, tree.multiply(turn.gauge.weights, way))
     gain = state.first_value - state.lowest_value
     scale = tolerances.height(state) + gain / 10 + turn.gauge.rounding_of_x
-    return rounding > tolerances.SLIGHT * scale
+    without_valley = 16 * problem.layout.eps**2 * gain
+    return rounding > tolerances.SLIGHT * scale + without_valley
 
 
 def _is_unbounded(problem: Problem, state: Iterate, turn: Turn) -> Array:

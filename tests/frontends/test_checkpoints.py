@@ -16,7 +16,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 
 import gmm_jax
 from gmm_jax._core.quasi_newton import apply_inverse
@@ -252,6 +252,8 @@ def test_migrate_says_that_a_stochastic_state_does_not_fit():
 
 
 def test_migrate_opens_an_nnx_optimizer_of_release_0_1():
+    from flax import nnx  # here, since it may not import on the newest JAX
+
     def saved(*shape, dtype=np.float32):
         return {"value": np.ones(shape, dtype)}
 
@@ -265,6 +267,8 @@ def test_migrate_opens_an_nnx_optimizer_of_release_0_1():
 
 
 def test_an_nnx_optimizer_opens_whole():
+    from flax import nnx  # here, since it may not import on the newest JAX
+
     def state(count):
         model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
         optimizer = nnx.Optimizer(model, optax.chain(gmm_jax.gmm()), wrt=nnx.Param)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import gmm_jax
 from benchmarks.problems.standard import squared_loss
@@ -132,6 +131,8 @@ def test_errors_show_the_call_to_write():
 
 @modes
 def test_flax(searches):
+    from flax import nnx  # here, since it may not import on the newest JAX
+
     model = nnx.Linear(5, 1, use_bias=False, param_dtype=float, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, gmm_jax.gmm(), wrt=nnx.Param)
 

@@ -15,7 +15,7 @@ from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._derivatives import hessian
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import composite, setup
 from gmm_jax._problem.inputs import Filtered, as_mask, as_start
 from gmm_jax._problem.layout import is_variable
@@ -42,7 +42,9 @@ def _movable(problem: Problem, x: Vector) -> Vector:
     def of_term(term: Term, x: Vector) -> Vector:
         ones = tree.ones_like(x)
         return (
-            (jnp.where(term.is_pinned(x[0]), 0, ones[0]),) if isinstance(term, Separable) else ones
+            Vector([jnp.where(term.is_pinned(x[0]), 0, ones[0])])
+            if isinstance(term, Separable)
+            else ones
         )
 
     return problem.unheld(problem.psi.map(of_term, x))
@@ -53,15 +55,15 @@ def _is_minimiser(
 ) -> Array:
     """By Newton's step. `times` multiplies by the inverse Hessian, and h is its diagonal guess."""
     eps = problem.layout.eps
-    back = tree.subtract(x, problem.prox(x, tree.subtract(x, tree.multiply(h, g)), h))
-    slope = tree.divide(back, h)
+    back = x - problem.prox(x, x - h * g, h)
+    slope = back / h
     if problem.psi.has_faces:  # which has more digits
         slope = problem.psi.map(lambda term, x, g: term.least_slope(x, g), x, problem.reduced(x, g))
     step = times(slope)
     # The inverse leaves out an entry at zero under L1, even if it should move.
-    fall = jnp.maximum(tree.dot(slope, step), tree.dot(back, tree.divide(back, h))) / 2
-    length = jnp.maximum(tree.dot(step, tree.divide(step, h)), 2 * fall)
-    size = tree.dot(x, tree.divide(x, h))
+    fall = jnp.maximum(tree.dot(slope, step), tree.dot(back, back / h)) / 2
+    length = jnp.maximum(tree.dot(step, step / h), 2 * fall)
+    size = tree.dot(x, x / h)
     height = jnp.abs(f) + jnp.abs(problem.psi.value(x))
     is_rounding = fall <= _ROUNDINGS * eps * (height + _ROUNDINGS * eps * size)
     return is_rounding | ((fall <= _FALL * height) & (length <= _STEP**2 * size))
@@ -94,7 +96,9 @@ def _covariance(inputs: Filtered) -> Array:
         return lax.map(column, jnp.arange(layout.size), batch_size=_COLUMNS)
 
     ridge = problem.psi.map(
-        lambda term, x: (term.l2,) if getattr(term, "l2", None) is not None else tree.zeros_like(x),
+        lambda term, x: (
+            Vector([term.l2]) if getattr(term, "l2", None) is not None else tree.zeros_like(x)
+        ),
         x,
     )
     movable = flat(_movable(problem, x)) > 0
@@ -123,7 +127,7 @@ def _covariance(inputs: Filtered) -> Array:
                 lambda t, v, h: v if isinstance(t, Separable) else t.prox(v, h), v, h
             )
 
-        v = tree.subtract(x, tree.multiply(h, gradient))
+        v = x - h * gradient
         jacobian = matrix(jax.linearize(coupled_prox, v)[1]) * (root / units)[:, None] / root[None]
         movable &= jnp.diagonal(jacobian) != 0
         jacobian = jnp.where(movable[None] & movable[:, None], (jacobian + jacobian.T) / 2, 0)

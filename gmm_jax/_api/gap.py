@@ -16,6 +16,7 @@ from gmm_jax._core.frank_wolfe import average
 from gmm_jax._core.states import Iterate
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import cuts as upkeep
 from gmm_jax._methods.default import dual
 from gmm_jax._problem import setup
@@ -50,7 +51,7 @@ def _gap(problem: Problem, state: Iterate, lower_bound: Array) -> Array:
 
     # Each step that carried a cut to a new centre may have added the noise to its error.
     spans = tree.each(lambda x, start: jnp.abs(x) + jnp.abs(x - start), x, state.origin)
-    variations = tree.project(tree.absolute(cuts.gradients), spans)
+    variations = tree.project(abs(cuts.gradients), spans)
     carried = (4 + state.num_steps) * (
         noise + eps * jnp.abs(cuts.errors)
     ) + _ROUNDINGS * eps * variations
@@ -68,11 +69,11 @@ def _gap(problem: Problem, state: Iterate, lower_bound: Array) -> Array:
         return total + _ROUNDINGS * eps * terms + noise
 
     size = tree.largest(spans)
-    shape = problem.psi.restrict(tuple((span + 1e-3 * size + (size == 0)) ** 2 for span in spans))
+    shape = problem.psi.restrict(Vector((span + 1e-3 * size + (size == 0)) ** 2 for span in spans))
     shortest = 1e-2 / jnp.maximum(jnp.max(jnp.where(jnp.isinf(cuts.errors), 0, variations)), noise)
 
     def improve(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        h = tree.scale(shortest * _GROWTH ** k.astype(size.dtype), shape)
+        h = shortest * _GROWTH ** k.astype(size.dtype) * shape
         weights = dual.solve(steps.diagonal(problem, x, h), cuts, x, carry[0])[0].weights
         weights = jnp.where(jnp.isfinite(jnp.sum(weights)), weights, carry[0])
         return weights, jnp.fmin(carry[1], bound(weights))

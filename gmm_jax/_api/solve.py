@@ -18,7 +18,6 @@ from gmm_jax._derivatives import implicit
 from gmm_jax._drivers import bar, driver, schedule
 from gmm_jax._drivers.driver import Job, Run
 from gmm_jax._jax import compiled, control
-from gmm_jax._linalg import tree
 from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem import oracle, setup
 from gmm_jax._problem.geometries import Geometry
@@ -134,7 +133,7 @@ def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
         num_dual_steps=dual_steps,
         history=None,
         state=None,  # type: ignore[arg-type]
-        grad=layout.as_changes(tree.each(jnp.conj, gradient)),
+        grad=layout.as_changes(gradient.conj()),
         violation=jnp.zeros_like(state.f),
     )
     return Filtered(solution)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import composite, setup
 from gmm_jax._problem.inputs import (
     Filtered,
@@ -62,7 +63,7 @@ class TracedMaps:
     def has_reverse_rules(self) -> bool:
         return self.objective.program.code.has_reverse_rules
 
-    def values(self, x: tree.Vector) -> list[Any]:
+    def values(self, x: Vector) -> list[Any]:
         return self.objective.program(x)[2].tree
 
 

@@ -15,12 +15,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.layout import Layout
 
@@ -53,19 +52,19 @@ class Lagrangian:
     def with_transpose(self, x: Vector) -> tuple[Vector, Any]:
         """c(x), and the function that multiplies by the transpose of its Jacobian."""
         values, pull = jax.vjp(self.values, x)
-        return values, lambda m: tree.each(jnp.conj, pull(tree.each(jnp.conj, m))[0])
+        return values, lambda m: pull(m.conj())[0].conj()
 
     def envelope(self, values: Vector, multipliers: Vector, h: Vector) -> Envelope:
-        shifted = tree.add(values, tree.multiply(h, multipliers))
+        shifted = values + h * multipliers
         nearest = self.phi.prox(shifted, h)
-        residuals = tree.subtract(values, nearest)
+        residuals = values - nearest
         sums = tree.measure(
-            {"linear": (multipliers, residuals), "square": (residuals, tree.divide(residuals, h))}
+            {"linear": (multipliers, residuals), "square": (residuals, residuals / h)}
         )
         return Envelope(
             nearest=nearest,
             residuals=residuals,
-            multipliers=tree.divide(tree.subtract(shifted, nearest), h),
+            multipliers=(shifted - nearest) / h,
             value=self.phi.value(nearest) + sums["linear"] + sums["square"] / 2,
             energy=sums["square"] / 2,
         )
@@ -79,4 +78,4 @@ class Lagrangian:
         return self.phi.value(self.projected(values))
 
     def violations(self, values: Vector) -> Vector:
-        return tree.absolute(tree.subtract(values, self.projected(values)))
+        return abs(values - self.projected(values))

@@ -20,7 +20,7 @@ from gmm_jax._core.round_states import Rounds, Units
 from gmm_jax._core.states import Iterate, Status, first_that_holds
 from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.problem import Problem
 
@@ -35,6 +35,8 @@ _SHARE_IF_VISIBLE = 1 / 16
 _NEARLY = 1e3
 # The violation is least if it no longer falls, and the rows' pulls on x cancel, to this fraction.
 _LEAST = 1e-2
+# A round is not final if the force has fallen by this factor since it began.
+_STALE = 1e3
 
 
 class Report(NamedTuple):
@@ -57,9 +59,9 @@ def allowed(problem: Problem, units: Units) -> Vector:
 
 def _imbalance(problem: Problem, state: Iterate, scales: Vector, force: Array) -> Array:
     """The largest entry of the Lagrangian's gradient that psi does not cancel, over a force."""
-    h = problem.psi.restrict(tuple(scale / force * scale for scale in scales))
-    y = problem.prox(state.x, tree.subtract(state.x, tree.multiply(h, state.gradient)), h)
-    return tree.largest(tree.divide(tree.subtract(state.x, y), scales))
+    h = problem.psi.restrict(Vector(scale / force * scale for scale in scales))
+    y = problem.prox(state.x, state.x - h * state.gradient, h)
+    return tree.largest((state.x - y) / scales)
 
 
 def report(
@@ -73,21 +75,21 @@ def report(
     """`units` are those at x, which may be newer than the round's own."""
     values = rounds.at_x.values
     tolerances = allowed(problem, units)
-    weights = tree.absolute(envelope.multipliers)
+    weights = abs(envelope.multipliers)
     projected = lagrangian.projected(values)
-    scaled = tree.divide(envelope.residuals, units.rows)
-    as_before = tree.divide(envelope.residuals, rounds.units.rows)
+    scaled = envelope.residuals / units.rows
+    as_before = envelope.residuals / rounds.units.rows
     sums = tree.measure(
         products={
             "residual": (scaled, scaled),
             "as_before": (as_before, as_before),
-            "linear": (envelope.multipliers, tree.subtract(projected, envelope.nearest)),
+            "linear": (envelope.multipliers, projected - envelope.nearest),
             "allowed": (weights, tolerances),
         },
         largest={
-            "largest": tree.divide(envelope.residuals, tolerances),
-            "violation": tree.divide(tree.subtract(values, projected), tolerances),
-            "pull": tree.multiply(weights, units.spans),
+            "largest": envelope.residuals / tolerances,
+            "violation": (values - projected) / tolerances,
+            "pull": weights * units.spans,
         },
     )
     penalties = lagrangian.phi.value(projected)
@@ -102,6 +104,8 @@ def report(
 
     # A multiplier that is no longer needed adds a constant to F, which may have hidden all of f.
     is_plain = (envelope.energy <= SLIGHT * height) | (sums["largest"] <= 1)
+    # A penalty that suits a far steeper place is a wall to the probes, and may have hidden a fall.
+    is_plain &= rounds.units.force <= _STALE * units.force
     pulls_cancel = _imbalance(problem, state, units.scales, sums["pull"]) < _LEAST
     return Report(
         residual=jnp.sqrt(sums["residual"]),

@@ -11,10 +11,10 @@ from gmm_jax._constraints import rounds, saddle
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.states import Iterate, Status
-from gmm_jax._derivatives.implicit import Found
+from gmm_jax._derivatives.fixed_point import Found
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
@@ -28,7 +28,7 @@ def _at_x(inputs: Filtered, state: Iterate) -> tuple[Array, Array, Vector, Array
     assert own is not None
     envelope = lagrangian.envelope(own.at_x.values, own.multipliers, own.steps)
     # x is at least as far from the solution as from any of its constraints.
-    distance = tree.largest(tree.divide(envelope.residuals, own.units.rows))
+    distance = tree.largest(envelope.residuals / own.units.rows)
     return (
         rounds.reported(inputs.tree, state).f,
         jnp.maximum(state.residual, jnp.nan_to_num(distance)),
@@ -48,7 +48,7 @@ def at_the_end(inputs: Filtered, state: Iterate) -> tuple[Iterate, Vector, Array
 @compiled.jit
 def by_item(inputs: Filtered, blocks: Vector) -> list[Any]:
     """One tree for each constraint and penalty. Complex ones are as `jax.vjp` takes them."""
-    return Lagrangian.of(inputs.tree).layout.unpack(tree.each(jnp.conj, blocks))
+    return Lagrangian.of(inputs.tree).layout.unpack(blocks.conj())
 
 
 def _raise_if_not_finite(inputs: Filtered, labels: list[str], state: Iterate) -> None:

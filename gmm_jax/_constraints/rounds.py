@@ -23,7 +23,7 @@ from gmm_jax._core.round_states import Evaluation, Rounds, Units, new_units
 from gmm_jax._core.states import Iterate, Proposal, Stage, Status, has_started
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 
 # A round ends once a full step predicts this fraction of the energy, as in Rockafellar's test (B),
@@ -65,7 +65,7 @@ def begin(
         steps=tree.ones_like(values),
         stiffness=jnp.full_like(state.f, stiffness),
         units=new_units(state.x, values),
-        at_x=Evaluation(state.f, state.gradient, tree.scale(jnp.nan, values)),
+        at_x=Evaluation(state.f, state.gradient, jnp.nan * values),
         is_first=~no,
         passed_at=jnp.zeros_like(state.f),
         has_ended=status != Status.RUNNING,
@@ -107,11 +107,11 @@ def reported(constraints: Constraints, state: Iterate) -> Iterate:
 
 
 def _largest_residual(envelope: Envelope, units: Units) -> Array:
-    return tree.largest(tree.divide(envelope.residuals, units.spans))
+    return tree.largest(envelope.residuals / units.spans)
 
 
 def _has_outgrown(x: Vector, units: Units) -> Array:
-    return tree.largest(tree.divide(x, units.scales)) > _OUTGROWN
+    return tree.largest(x / units.scales) > _OUTGROWN
 
 
 def _is_stiffest(stiffness: Array) -> Array:
@@ -141,14 +141,14 @@ def observe(
     # The first round has no penalty yet. A product with zero still shows what is not finite.
     weight = jnp.where(rounds.is_first, 0, 1).astype(state.f.dtype)
     f = f.astype(state.f.dtype)
-    pull = transpose(tree.scale(weight, envelope.multipliers))
+    pull = transpose(weight * envelope.multipliers)
     starts = ~has_started(state)
-    state = inner(problem, state, proposal, f + weight * envelope.value, tree.add(gradient, pull))
+    state = inner(problem, state, proposal, f + weight * envelope.value, gradient + pull)
 
     last = state.outcome
     sums = tree.measure(
-        products={"noise": (tree.absolute(envelope.multipliers), units.rounding)},
-        largest={"excess": tree.divide(envelope.residuals, optimality.allowed(problem, units))},
+        products={"noise": (abs(envelope.multipliers), units.rounding)},
+        largest={"excess": envelope.residuals / optimality.allowed(problem, units)},
     )
     # Once x is feasible, the round runs on to the convergence check, unless the residuals grow.
     is_last = sums["excess"] <= rounds.passed_at

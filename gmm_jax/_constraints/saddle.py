@@ -15,50 +15,50 @@ from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.states import Iterate, Status
 from gmm_jax._derivatives import implicit
-from gmm_jax._derivatives.implicit import Context, Found, Functions
+from gmm_jax._derivatives.fixed_point import Context, Found, Functions
 from gmm_jax._jax import control, program
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup
-
-
-def _inverse(h: Vector) -> Vector:
-    return tuple(1 / block for block in h)
 
 
 def _functions(
     given: Setup, objective: Objective, constraints: Constraints, joint: Vector, k: int
 ) -> Functions:
     """The first k blocks of a joint vector are those of x."""
-    real = tuple(block.real for block in joint)
-    own = implicit.functions_of(given, objective, joint[:k], real[:k])
+    real = joint.real
+    own = implicit.functions_of(given, objective, joint.split(k)[0], real.split(k)[0])
 
     def lagrangian(joint: Vector) -> tuple[Array, Vector | None, Any]:
-        f, gradient, aux = objective.program(joint[:k])
+        x, m = joint.split(k)
+        f, gradient, aux = objective.program(x)
         if gradient is None:
-            values = Lagrangian.of(constraints).values(joint[:k])
+            values = Lagrangian.of(constraints).values(x)
         else:
-            values, transpose = Lagrangian.of(constraints).with_transpose(joint[:k])
-            gradient = tree.add(gradient, transpose(joint[k:])) + values
-        return f + tree.dot(joint[k:], values), gradient, aux
+            values, transpose = Lagrangian.of(constraints).with_transpose(x)
+            gradient = (gradient + transpose(m)).joined(values)
+        return f + tree.dot(m, values), gradient, aux
 
     def prox(at: Vector, v: Vector, h: Vector) -> Vector:
-        shifted = tree.divide(v[k:], h[k:])
-        nearest = Lagrangian.of(constraints).phi.prox(shifted, _inverse(h[k:]))
-        return own.prox(at[:k], v[:k], h[:k]) + tree.multiply(
-            h[k:], tree.subtract(shifted, nearest)
-        )
+        v_x, v_m = v.split(k)
+        h_x, h_m = h.split(k)
+        shifted = v_m / h_m
+        nearest = Lagrangian.of(constraints).phi.prox(shifted, 1 / h_m)
+        return own.prox(at.split(k)[0], v_x, h_x).joined(h_m * (shifted - nearest))
 
     def psi(y: Vector, v: Vector, h: Vector) -> Array:
-        nearest = tree.divide(tree.subtract(v[k:], y[k:]), h[k:])
-        conjugate = tree.dot(y[k:], nearest) - Lagrangian.of(constraints).phi.value(nearest)
-        return own.psi(y[:k], v[:k], h[:k]) - conjugate
+        x, m = y.split(k)
+        v_x, v_m = v.split(k)
+        h_x, h_m = h.split(k)
+        nearest = (v_m - m) / h_m
+        conjugate = tree.dot(m, nearest) - Lagrangian.of(constraints).phi.value(nearest)
+        return own.psi(x, v_x, h_x) - conjugate
 
     def restrict(h: Vector) -> Vector:
-        phi = Lagrangian.of(constraints).phi
-        return own.restrict(h[:k]) + _inverse(phi.restrict(_inverse(h[k:])))
+        h_x, h_m = h.split(k)
+        return own.restrict(h_x).joined(1 / Lagrangian.of(constraints).phi.restrict(1 / h_m))
 
     return Functions(
         objective=Objective(program.trace(lagrangian, (joint,)), False).differentiable(),
@@ -90,18 +90,19 @@ def attach(
     assert state.rounds is not None
     units = state.rounds.units
     k = len(found.x)
-    joint = found.x + multipliers
+    joint = found.x.joined(multipliers)
     force = jnp.where(units.force > 0, units.force, 1)
     ended_well = (state.status == Status.CONVERGED) | (state.status == Status.PRECISION_LIMIT)
     context = Context(
-        sizes=units.scales + tuple(force / row for row in units.rows),
+        sizes=units.scales.joined(force / units.rows),
         ended_well=ended_well,
         may_be_nonsmooth=is_nonsmooth(state),
-        least_curvatures=tuple(force / scale / scale for scale in units.scales),
+        least_curvatures=force / units.scales / units.scales,
     )
-    both = found._replace(x=joint, gradient=found.gradient + tree.zeros_like(multipliers))
+    both = found._replace(x=joint, gradient=found.gradient.joined(tree.zeros_like(multipliers)))
     functions = _functions(given, objective, constraints, joint, k)
     both = implicit.solution(functions, *lax.stop_gradient((both, context)))
     # The violation of a solution stays zero. That of a failure has the NaN of its value.
     violation = _with_tangent_of(violation, jnp.where(ended_well, 0, both.f))
-    return both._replace(x=both.x[:k], gradient=both.gradient[:k]), both.x[k:], violation
+    x, multipliers = both.x.split(k)
+    return both._replace(x=x, gradient=both.gradient.split(k)[0]), multipliers, violation

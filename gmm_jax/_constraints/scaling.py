@@ -18,7 +18,7 @@ from gmm_jax._core.round_states import Evaluation, Units
 from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._derivatives import hessian
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import scales as starting_scales
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.problem import Problem
@@ -40,7 +40,7 @@ def _extent(x: Vector, largest: Vector) -> Array:
 
 
 def are_stale(units: Units, x: Vector) -> Array:
-    moved = tree.largest(tree.divide(tree.subtract(x, units.point), units.scales))
+    moved = tree.largest((x - units.point) / units.scales)
     return moved > _FAR * _extent(units.point, units.largest)
 
 
@@ -80,7 +80,7 @@ def _scales(from_start: Vector, largest: Vector, steepest: Vector, f: Array) -> 
     Entries that cancel along a valley make that far too much for one that has changed f itself.
     """
     top = tree.largest(largest)
-    force = tree.largest(tree.multiply(largest, steepest))
+    force = tree.largest(largest * steepest)
 
     def scale(from_start: Array, largest: Array, steepest: Array) -> Array:
         borrowed = jnp.where(force > 0, jnp.minimum(force / steepest, top), top)
@@ -102,7 +102,7 @@ def _room(lagrangian: Lagrangian, values: Vector) -> Vector:
         if isinstance(term, Separable) and term.upper is not None:
             nearest = jnp.minimum(nearest, term.upper - c[0])
         found = jnp.where(nearest < jnp.inf, jnp.maximum(nearest, 0), 0)
-        return (found, *tuple(block.real for block in tree.zeros_like(c[1:])))
+        return Vector([found]).joined(tree.zeros_like(c.split(1)[1]).real)
 
     return lagrangian.phi.map(room, values)
 
@@ -120,26 +120,24 @@ def _or_typical(sizes: Vector, otherwise: Vector) -> Vector:
 
 def _slope_of(psi: Composite, sizes: Vector) -> Array:
     """What an entry of this size typically adds to a term, in the steepest of the terms."""
-    point = psi.map(lambda term, x: term.project(x), tree.multiply(sizes, hessian.waves(sizes, 0)))
+    point = psi.map(lambda term, x: term.project(x), sizes * hessian.waves(sizes, 0))
 
     def share(term: Term, x: Vector) -> Vector:
-        return (jnp.abs(term.value(x)) / sum(block.size for block in x),) * len(x)
+        return Vector([jnp.abs(term.value(x)) / sum(block.size for block in x)] * len(x))
 
     return functools.reduce(jnp.fmax, psi.map(share, point))
 
 
 def slope(problem: Problem, scales: Vector, gradient: Vector) -> Array:
     """The most that one entry, moved by its scale, changes f."""
-    return tree.largest(problem.unheld(tree.multiply(gradient, scales)))
+    return tree.largest(problem.unheld(gradient * scales))
 
 
 def _curvature(old: Units, x: Vector, gradient: Vector, scales: Vector) -> Array:
     """The force that f has shown since the last time. At a minimiser its gradient shows none."""
-    step = tree.subtract(x, old.point)
-    scaled = tree.divide(step, scales)
-    sums = tree.measure(
-        {"curvature": (tree.subtract(gradient, old.gradient), step), "length": (scaled, scaled)}
-    )
+    step = x - old.point
+    scaled = step / scales
+    sums = tree.measure({"curvature": (gradient - old.gradient, step), "length": (scaled, scaled)})
     return jnp.fmin(old.force, jnp.abs(sums["curvature"]) / sums["length"])
 
 
@@ -151,18 +149,18 @@ def _row_norms(lagrangian: Lagrangian, x: Vector, values: Vector, sizes: Vector)
     flat, unravel = ravel_pytree(values)
 
     def norm(i: Array) -> Array:
-        row = tree.multiply(transpose(unravel(jnp.zeros_like(flat).at[i].set(1))), sizes)
+        row = transpose(unravel(jnp.zeros_like(flat).at[i].set(1))) * sizes
         return jnp.sqrt(tree.dot(row, row)).astype(flat.dtype)
 
-    return tree.absolute(unravel(lax.map(norm, jnp.arange(flat.size))))
+    return abs(unravel(lax.map(norm, jnp.arange(flat.size))))
 
 
 def measure(
     problem: Problem, lagrangian: Lagrangian, old: Units, at: Evaluation, x: Vector
 ) -> Units:
     """The units at x."""
-    largest = tree.each(jnp.maximum, old.largest, tree.absolute(x))
-    steepest = tree.each(jnp.maximum, old.steepest, tree.absolute(at.gradient))
+    largest = tree.each(jnp.maximum, old.largest, abs(x))
+    steepest = tree.each(jnp.maximum, old.steepest, abs(at.gradient))
     from_start = _from_start(problem, old, x, at.gradient)
     scales = _scales(from_start, largest, steepest, at.f)
     extent = _extent(x, largest)
@@ -172,8 +170,8 @@ def measure(
         lambda a, b: jnp.stack([a, b]), problem.unheld(scales), problem.unheld(largest)
     )
     norms = lax.map(functools.partial(_row_norms, lagrangian, x, at.values), both)
-    by_scales = tuple(block[0] for block in norms)
-    by_sizes = tuple(block[1] for block in norms)
+    by_scales = Vector(block[0] for block in norms)
+    by_sizes = Vector(block[1] for block in norms)
 
     violations = lagrangian.violations(at.values)
     rows = tree.each(jnp.maximum, by_scales, _room(lagrangian, at.values))
@@ -200,7 +198,7 @@ def measure(
         force=functools.reduce(jnp.fmax, forces),
         rows=rows,
         spans=tree.each(jnp.maximum, rows, violations),
-        sizes=tree.scale(extent, by_sizes),
+        sizes=extent * by_sizes,
         rounding=tree.each(rounding, by_scales, at.values),
     )
 

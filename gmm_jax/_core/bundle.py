@@ -14,7 +14,7 @@ from jax import Array
 from gmm_jax._core.frank_wolfe import average
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 
 
 class Bundle(NamedTuple):

@@ -12,7 +12,7 @@ from jax import Array
 
 from gmm_jax._core.quasi_newton import Metric, in_range
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import geometries
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.problem import Problem
@@ -26,11 +26,11 @@ class Coordinates:
 
     def step(self, x: Vector, y: Vector) -> Vector:
         """`u(y) - u(x)`."""
-        return tree.subtract(y, x)
+        return y - x
 
     def moved(self, x: Vector, step: Vector) -> Vector:
         """The point at `u(x) + step`."""
-        return tree.add(x, step)
+        return x + step
 
     def gradient(self, x: Vector, g: Vector) -> Vector:
         """The gradient in u, from the gradient g in x."""
@@ -38,7 +38,7 @@ class Coordinates:
 
     def gradient_change(self, x: Vector, y: Vector, at_x: Vector, at_y: Vector) -> Vector:
         """The second half of the pair for a step from x to y, from the gradients of f there."""
-        return tree.subtract(at_y, at_x)
+        return at_y - at_x
 
     def bend(self, x: Vector, y: Vector, at_x: Vector, at_y: Vector) -> tuple[Array, Array]:
         """The slopes of F at both ends, along the part of `y - x` that is of second order in u."""
@@ -68,7 +68,7 @@ class Roots(Coordinates):
         return tree.each(jnp.maximum, y, geometries.floor_for_step(x))
 
     def gradient(self, x: Vector, g: Vector) -> Vector:
-        return tree.multiply(_rates(x), g)
+        return _rates(x) * g
 
     def gradient_change(self, x: Vector, y: Vector, at_x: Vector, at_y: Vector) -> Vector:
         """The Hessian in u is `J H J + 2 diag(g)`, for `J = 2 u` and the gradient g of F in x.
@@ -83,15 +83,13 @@ class Roots(Coordinates):
         return tree.each(change, x, y, self.step(x, y), at_x, at_y, self.psi.smooth_slope(x))
 
     def bend(self, x: Vector, y: Vector, at_x: Vector, at_y: Vector) -> tuple[Array, Array]:
-        squares = tuple(s * s for s in self.step(x, y))
+        squares = Vector(s * s for s in self.step(x, y))
         l1 = self.psi.smooth_slope(x)
-        sums = tree.measure(
-            {"x": (tree.add(at_x, l1), squares), "y": (tree.add(at_y, l1), squares)}
-        )
+        sums = tree.measure({"x": (at_x + l1, squares), "y": (at_y + l1, squares)})
         return sums["x"], sums["y"]
 
     def sizes(self, sizes: Vector) -> Vector:
-        return tuple(jnp.sqrt(size) / 2 for size in sizes)
+        return Vector(jnp.sqrt(size) / 2 for size in sizes)
 
     def metric_in_x(self, x: Vector, metric: Metric) -> Metric:
         return _stretched(metric, _rates(x))
@@ -102,11 +100,11 @@ class Roots(Coordinates):
 
 def into_roots(x: Vector, metric: Metric) -> Metric:
     """The metric in `sqrt(x)` that takes the steps of this metric in x, to first order."""
-    return _stretched(metric, tuple(1 / rate for rate in _rates(x)))
+    return _stretched(metric, Vector(1 / rate for rate in _rates(x)))
 
 
 def _rates(x: Vector) -> Vector:
-    return tuple(2 * jnp.sqrt(block) for block in x)
+    return Vector(2 * jnp.sqrt(block) for block in x)
 
 
 def _stretched(metric: Metric, rates: Vector) -> Metric:

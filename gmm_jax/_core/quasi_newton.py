@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 # One pair may lower an entry of the diagonal of B to this fraction; rounding could go below zero.
@@ -54,9 +54,9 @@ class CompactPairs(NamedTuple):
     def apply(self, initial: Callable[[Vector], Vector], g: Vector) -> Vector:
         """`H g`, where `initial` multiplies by h. It takes two passes over each buffer."""
         along = self.along(g)
-        rest = initial(tree.subtract(g, tree.combine(along, self.changes)))
+        rest = initial(g - tree.combine(along, self.changes))
         correction = self.weights * along - tree.project(self.changes, rest)
-        return tree.add(rest, tree.combine(tree.matmul(correction, self.inverse), self.steps))
+        return rest + tree.combine(tree.matmul(correction, self.inverse), self.steps)
 
     def add(self, s: Vector, y: Vector, enabled: Array) -> "CompactPairs":
         """Write one row of each buffer, over the oldest pair. s and y are zero unless `enabled`.
@@ -110,9 +110,9 @@ class ExplicitPairs(NamedTuple):
 
     def apply(self, initial: Callable[[Vector], Vector], g: Vector) -> Vector:
         along = self.along(g)
-        rest = initial(tree.subtract(g, tree.combine(along, self.changes)))
+        rest = initial(g - tree.combine(along, self.changes))
         correction = self.weights * along - tree.project(self.changes, rest)
-        return tree.add(rest, tree.combine(correction, self.steps))
+        return rest + tree.combine(correction, self.steps)
 
     def add(self, s: Vector, y: Vector, enabled: Array) -> "ExplicitPairs":
         at_slot = jnp.arange(self.weights.size, dtype=jnp.int32) == self.following
@@ -135,7 +135,7 @@ class ExplicitPairs(NamedTuple):
         return self._replace(weights=in_range(factor * self.weights))
 
     def forget(self, enabled: Array) -> "ExplicitPairs":
-        return self._replace(steps=tuple(jnp.where(enabled, 0, block) for block in self.steps))
+        return self._replace(steps=Vector(jnp.where(enabled, 0, block) for block in self.steps))
 
     def projected_steps(self) -> Rows:
         return self.steps
@@ -185,12 +185,12 @@ def apply_diagonal(problem: Problem, metric: Metric, g: Vector) -> Vector:
     """`D g`."""
     if metric.diagonal is None:
         return problem.geometry.inverse(g)
-    return tree.multiply(metric.diagonal, g)
+    return metric.diagonal * g
 
 
 def _initial(problem: Problem, metric: Metric) -> Callable[[Vector], Vector]:
     """Multiplication by h."""
-    return lambda g: tree.scale(metric.scaling, apply_diagonal(problem, metric, g))
+    return lambda g: metric.scaling * apply_diagonal(problem, metric, g)
 
 
 def apply_inverse(problem: Problem, metric: Metric, g: Vector) -> Vector:
@@ -204,7 +204,7 @@ def gram(problem: Problem, metric: Metric, gradients: Rows) -> Array:
     pairs = metric.pairs
     assert pairs is not None
     along = jax.vmap(pairs.along)(gradients)
-    rest = tree.subtract(gradients, tree.mix(along, pairs.changes))
+    rest = gradients - tree.mix(along, pairs.changes)
     from_diagonal = tree.gram(rest, jax.vmap(_initial(problem, metric))(rest))
     from_pairs = tree.matmul(along * pairs.weights[None], along.T)
     return from_diagonal + from_pairs

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 
 
 class Evaluation(NamedTuple):
@@ -52,7 +52,7 @@ class Rounds(NamedTuple):
 
 
 def new_units(x: Vector, values: Vector) -> Units:
-    zeros = tuple(block.real for block in tree.zeros_like(x))
+    zeros = tree.zeros_like(x).real
     rows = tree.ones_like(values)
     return Units(
         is_known=jnp.array(False),

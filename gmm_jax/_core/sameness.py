@@ -6,7 +6,7 @@ from jax import Array
 from gmm_jax._core import coordinates, tolerances
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 
 # Two evaluations may differ by this many times the noise that is known.
@@ -16,9 +16,9 @@ _NOISES = 16.0
 def step_sizes(problem: Problem, state: Iterate) -> Vector:
     """The inverse curvature along each entry, as far as the run knows it."""
     if state.metric is None:
-        return tree.scale(state.step_size, tree.ones_like(state.x))
+        return state.step_size * tree.ones_like(state.x)
     metric = coordinates.of(problem).metric_in_x(state.x, state.metric)
-    return tree.scale(metric.scaling / metric.boost, metric.diagonal or tree.ones_like(state.x))
+    return metric.scaling / metric.boost * (metric.diagonal or tree.ones_like(state.x))
 
 
 def _slack(problem: Problem, state: Iterate) -> Array:
@@ -32,8 +32,8 @@ def is_within_noise(state: Iterate, f: Array) -> Array:
 
 def is_same(problem: Problem, state: Iterate, f: Array, gradient: Vector) -> Array:
     """f is close to `state.f`, and the change in the gradient promises no visible fall."""
-    drift = tree.subtract(gradient, state.gradient)
-    fall = tree.inner(drift, tree.multiply(step_sizes(problem, state), drift))
+    drift = gradient - state.gradient
+    fall = tree.inner(drift, step_sizes(problem, state) * drift)
     # Before the first step there is no curvature to judge by.
     is_slight = tree.largest(drift) <= problem.layout.eps**0.5 * tree.largest(state.gradient)
     is_slight |= (state.num_steps > 0) & (fall <= _NOISES * tolerances.noise(state))

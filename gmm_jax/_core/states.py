@@ -10,7 +10,7 @@ from gmm_jax._core.bundle import Bundle
 from gmm_jax._core.quasi_newton import Metric
 from gmm_jax._core.round_states import Rounds
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 FORMAT_VERSION = 4
@@ -148,6 +148,7 @@ class Conjugates(NamedTuple):
     step: Vector
     fall: Array  # in F, that the step promises
     doubt: Array  # the fall that rounding in the slopes would promise
+    was_blocked: Array  # whether bounds have cut a probe so short that it showed nothing
     is_resolved: Array  # whether every direction so far was
     is_nonsmooth: Array  # whether x has been found to be a nonsmooth point
 
@@ -264,7 +265,7 @@ def new_progress(calls: Array, value: Array) -> Progress:
 
 
 def new_check(x: Vector) -> Check:
-    zeros = tuple(block.real for block in tree.zeros_like(x))
+    zeros = tree.zeros_like(x).real
     count = jnp.int32(0)
     return Check(
         stage=jnp.int32(Stage.NONE),
@@ -291,10 +292,11 @@ def new_conjugates(x: Vector) -> Conjugates:
         repeats=count,
         is_limited=jnp.array(False),
         left_over=zeros,
-        diagonal=tuple(block.real for block in zeros),
+        diagonal=zeros.real,
         step=zeros,
         fall=zero,
         doubt=zero,
+        was_blocked=jnp.array(False),
         is_resolved=jnp.array(True),
         is_nonsmooth=jnp.array(False),
     )

@@ -14,7 +14,7 @@ from jax import Array
 
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 # Halving t this often crosses the whole range of float32.
@@ -26,7 +26,7 @@ class Step(NamedTuple):
     # -<g + v, y - x> for the subgradient v of psi at y: a lower bound on the decrease of the linear
     # model that is free of cancellation. None with no psi, where the decrease itself is.
     gain: Array | None
-    anchor: Vector  # what `hessian` needs to know of this step
+    anchor: Vector = Vector()  # what `hessian` needs to know of this step
 
 
 class Stepper(Protocol):
@@ -45,7 +45,7 @@ class Linear:
     gram: Callable[[Rows], Array] | None = None  # a quicker way to `G^T B^-1 G`, if there is one
 
     def step(self, g: Vector) -> Step:
-        return Step(tree.subtract(self.x, tree.scale(self.t, self.inverse(g))), None, ())
+        return Step(self.x - self.t * self.inverse(g), None)
 
     def hessian(self, step: Step, gradients: Rows) -> Array:
         if self.gram is not None:
@@ -83,7 +83,7 @@ class Either:
 
     def _of(self, kind: Stepper, g: Vector) -> tuple[Vector, Array]:
         point, gain, _ = kind.step(g)
-        return point, tree.inner(g, tree.subtract(self.x, point)) if gain is None else gain
+        return point, tree.inner(g, self.x - point) if gain is None else gain
 
     def hessian(self, step: Step, gradients: Rows) -> Array:
         return tree.select(self.condition, *(kind.hessian(step, gradients) for kind in self.kinds))
@@ -103,14 +103,14 @@ def in_geometry(problem: Problem, x: Vector, t: Array) -> Stepper:
 def diagonal(problem: Problem, x: Vector, h: Vector) -> Stepper:
     """A proximal gradient step with the step size h for each entry."""
     if problem.is_free:
-        return Linear(x, jnp.ones((), problem.layout.dtype), lambda g: tree.multiply(h, g))
+        return Linear(x, jnp.ones((), problem.layout.dtype), lambda g: h * g)
 
     def gain(y: Vector) -> Array:
-        d = tree.subtract(y, x)
-        return tree.inner(d, tree.divide(d, h))
+        d = y - x
+        return tree.inner(d, d / h)
 
     return Formula(
-        lambda g: problem.prox(x, tree.subtract(x, tree.multiply(h, g)), h),
+        lambda g: problem.prox(x, x - h * g, h),
         gain,
     )
 
@@ -132,12 +132,12 @@ def within(
     Every proposed point passes through here. One that is not finite, or that fails the feasibility
     test of psi, is replaced by x, so f never sees it.
     """
-    s = tree.subtract(step.point, x)
-    length = tree.largest(tree.divide(s, scales))
+    s = step.point - x
+    length = tree.largest(s / scales)
     # A fraction near 1 could round x across a bound.
     fraction = jnp.where(radius < 0.9 * length, radius / length, 1)
-    point = tree.select(fraction < 1, tree.add(x, tree.scale(fraction, s)), step.point)
+    point = tree.select(fraction < 1, x + fraction * s, step.point)
     point = problem.keep(x, problem.layout.round(point))
     allowed = jnp.isfinite(length) & problem.is_feasible(point)
     gain = None if step.gain is None else jnp.where(allowed, fraction * step.gain, 0)
-    return Step(tree.select(allowed, point, x), gain, ()), jnp.where(allowed, fraction, 0.5)
+    return Step(tree.select(allowed, point, x), gain), jnp.where(allowed, fraction, 0.5)

@@ -5,7 +5,7 @@ from jax import Array
 
 from gmm_jax._core.states import Iterate, Outcome
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 
 # With `tol=None`, a step is short below this relative length in float64, and this in float32.
@@ -70,8 +70,8 @@ def sizes_for_steps(problem: Problem, state: Iterate) -> Vector:
 
 def resolution(problem: Problem, state: Iterate) -> Vector:
     """The least move in each entry that means anything."""
-    larger = tree.each(jnp.maximum, tree.absolute(state.x), sizes(problem, state))
-    return tree.scale(spacing(problem), larger)
+    larger = tree.each(jnp.maximum, abs(state.x), sizes(problem, state))
+    return spacing(problem) * larger
 
 
 def noise(state: Iterate) -> Array:

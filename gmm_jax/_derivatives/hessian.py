@@ -10,7 +10,7 @@ from jax import Array, lax
 from gmm_jax._jax import program
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.systems import LinearMap
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.oracle import Objective
 
 # What JAX and its libraries raise for a derivative that a function lacks.
@@ -43,14 +43,13 @@ def products(objective: Objective, x: Vector) -> LinearMap:
     return _evaluable(lambda x: objective(x)[1], x, objective.program.code.has_reverse_rules)
 
 
-def joint_product(value: Callable[[Any], Array], at: Any, direction: Any) -> Any:
-    """The Hessian of `value` times `direction`, for a real function with reverse rules.
+def _self_transposed(symmetric: Callable[[Any], Any], direction: Any, depends_on: Any) -> Any:
+    """`symmetric(direction)`, where reverse mode applies the same map and does not transpose it.
 
-    Reverse mode gets the same product again, since JAX may be unable to transpose it. That hides
-    how it depends on `at`, so its own derivative is made NaN.
+    Only a linear solve offers that, so this poses as one. It hides how the map `depends_on`
+    anything, so that derivative is made NaN.
     """
-    product = _evaluable(jax.grad(value), at, True)
-    unknown = jnp.nan * tree.total(jnp.sum(leaf) for leaf in jax.tree.leaves(at))
+    unknown = jnp.nan * tree.total(jnp.sum(leaf) for leaf in jax.tree.leaves(depends_on))
 
     def stand_in(u: Any) -> Any:
         return jax.tree.map(lambda leaf: unknown.astype(leaf.dtype) * leaf, u)
@@ -58,7 +57,12 @@ def joint_product(value: Callable[[Any], Array], at: Any, direction: Any) -> Any
     # JAX needs every leaf to depend on the tangents, even one that is known to be zero.
     zero = 0 * tree.total(jnp.sum(leaf) for leaf in jax.tree.leaves(direction))
     direction = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), direction)
-    return lax.custom_linear_solve(stand_in, direction, lambda _, u: product(u), symmetric=True)
+    return lax.custom_linear_solve(stand_in, direction, lambda _, u: symmetric(u), symmetric=True)
+
+
+def joint_product(value: Callable[[Any], Array], at: Any, direction: Any) -> Any:
+    """The Hessian of `value` times `direction`, for a real function with reverse rules."""
+    return _self_transposed(_evaluable(jax.grad(value), at, True), direction, at)
 
 
 def waves(like: Vector, seed: Array | int) -> Vector:
@@ -68,7 +72,7 @@ def waves(like: Vector, seed: Array | int) -> Vector:
         key = jax.random.fold_in(jax.random.key(salt), seed)
         return jax.random.rademacher(key, block.shape, block.dtype)
 
-    return tree.add(tree.zeros_like(like), tree.each(signs, like, range(len(like))))
+    return tree.zeros_like(like) + tree.each(signs, like, range(len(like)))
 
 
 def _mean_over_directions(
@@ -76,7 +80,7 @@ def _mean_over_directions(
 ) -> Vector:
     """The sum of a quadratic `sample` over all axes, each as long as its size, or an estimate."""
     count = sum(block.size for block in sizes)
-    starts = [sum(block.size for block in sizes[:i]) for i in range(len(sizes))]
+    starts = [sum(block.size for block in sizes.blocks[:i]) for i in range(len(sizes))]
 
     def add_sample(k: Array, total: Vector) -> Vector:
         if count <= _SAMPLES:
@@ -85,31 +89,31 @@ def _mean_over_directions(
             )
             direction = tree.each(lambda one, size: jnp.where(one, size, 0), ones, sizes)
         else:
-            direction = tree.multiply(waves(sizes, k), sizes)
-        return tree.add(total, sample(direction))
+            direction = waves(sizes, k) * sizes
+        return total + sample(direction)
 
     total = lax.fori_loop(0, min(count, _SAMPLES), add_sample, zeros)
-    return tree.scale(1 if count <= _SAMPLES else 1 / _SAMPLES, total)
+    return (1 if count <= _SAMPLES else 1 / _SAMPLES) * total
 
 
 def diagonal(product: LinearMap, x: Vector, sizes: Vector) -> Vector:
     """The size of each entry of the diagonal, or an estimate that is good enough for scaling."""
 
     def sample(direction: Vector) -> Vector:
-        image = product(tree.add(tree.zeros_like(x), direction))
-        return tree.each(lambda d, i, s: (d / s) * (i.real / s), direction, image, sizes)
+        image = product(tree.zeros_like(x) + direction)
+        return (direction / sizes) * (image.real / sizes)
 
-    return tree.absolute(_mean_over_directions(sample, sizes, tree.zeros_like(sizes)))
+    return abs(_mean_over_directions(sample, sizes, tree.zeros_like(sizes)))
 
 
 def row_norms(product: LinearMap, x: Vector, sizes: Vector, like: Vector) -> Vector:
     """Likewise, the norm of each row of a matrix times `diag(sizes)`. Its results are `like`."""
 
     def sample(direction: Vector) -> Vector:
-        image = product(tree.add(tree.zeros_like(x), direction))
-        return tuple(jnp.abs(block) ** 2 for block in image)
+        image = product(tree.zeros_like(x) + direction)
+        return abs(image) ** 2
 
-    zeros = tuple(block.real for block in tree.zeros_like(like))
+    zeros = tree.zeros_like(like).real
     return tree.each(jnp.sqrt, _mean_over_directions(sample, sizes, zeros))
 
 
@@ -119,15 +123,18 @@ def saddle_steps(product: LinearMap, joint: Vector, sizes: Vector, floors: Vecto
     Those take the inverse of the diagonal of W, and the others that of `A h A^T`.
     """
     k = len(floors)
-    x = joint[:k]
+    x, m = joint.split(k)
+    sizes_of_x, sizes_of_m = sizes.split(k)
 
-    def of_first(u: Vector) -> Vector:
-        return product(u + tree.zeros_like(joint[k:]))
+    def images(u: Vector) -> tuple[Vector, Vector]:
+        """`W u` and `A u`."""
+        return product(u.joined(tree.zeros_like(m))).split(k)
 
-    curvatures = diagonal(lambda u: of_first(u)[:k], x, sizes[:k])
-    h = tree.each(lambda curvature, floor: 1 / (curvature + floor), curvatures, floors)
-    norms = row_norms(lambda u: of_first(u)[k:], x, tree.each(jnp.sqrt, h), joint[k:])
-    force = tree.max_abs(tree.each(lambda floor, size: floor * size**2, floors, sizes[:k]))
-    return h + tree.each(
-        lambda norm, size: jnp.where(norm > 0, norm**-2, size**2 / force), norms, sizes[k:]
-    )
+    h = 1 / (diagonal(lambda u: images(u)[0], x, sizes_of_x) + floors)
+    norms = row_norms(lambda u: images(u)[1], x, tree.each(jnp.sqrt, h), m)
+    force = tree.max_abs(floors * sizes_of_x**2)
+
+    def step(norm: Array, size: Array) -> Array:
+        return jnp.where(norm > 0, norm**-2, size**2 / force)
+
+    return h.joined(tree.each(step, norms, sizes_of_m))

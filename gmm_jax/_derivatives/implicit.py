@@ -9,8 +9,9 @@ At a saddle point, the entries that are maximised step uphill. With their signs 
 matrix S, the system is `(S (J - J J) + J H J) w = J (S dy - H dy - dg)`, which is indefinite.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,103 +20,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from gmm_jax._core.states import Iterate, Status
-from gmm_jax._derivatives import hessian
+from gmm_jax._derivatives import fixed_point, hessian
+from gmm_jax._derivatives.fixed_point import Context, Found, Functions
 from gmm_jax._jax import compiled, control, program
 from gmm_jax._jax.program import Program
 from gmm_jax._linalg import systems, tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup, has_tracers
-
-# The share of a change in the gradient that the Hessian may fail to predict where f is smooth.
-_MAX_MISS = 0.5
-
-
-class Functions(NamedTuple):
-    """A pytree whose leaves are all the parameters of the problem."""
-
-    objective: Objective
-    prox: Program  # of x, v and h
-    psi: Program  # of the prox's result, v and h
-    restrict: Program
-
-
-class Found(NamedTuple):
-    x: Vector
-    f: Array
-    gradient: Vector
-    aux: Any
-
-
-class Context(NamedTuple):
-    sizes: Vector  # of the entries of x
-    ended_well: Array
-    # Long steps on a smooth f can look nonsmooth. At a target, no convergence check has settled
-    # which it is.
-    may_be_nonsmooth: Array
-    # Only at a saddle point, for the blocks that are minimised. The others follow those.
-    least_curvatures: Vector | None = None
-
-    def signed(self, v: Vector) -> Vector:
-        """S v."""
-        k = len(self.least_curvatures or v)
-        return v[:k] + tree.scale(-1, v[k:])
-
-    def minimised(self, v: Vector) -> Vector:
-        """v, with zeros in the blocks that are maximised."""
-        k = len(self.least_curvatures or v)
-        return v[:k] + tree.each(jnp.zeros_like, v[k:])
-
-
-def _step_sizes(functions: Functions, x: Vector, g: Vector, context: Context) -> Vector:
-    """The inverse of the Hessian's diagonal, so that the prox can tell the active entries."""
-    product = hessian.products(functions.objective, x)
-    if context.least_curvatures is not None:
-        h = hessian.saddle_steps(product, x, context.sizes, context.least_curvatures)
-        return functions.restrict(h)
-    diagonal = hessian.diagonal(product, x, context.sizes)
-
-    def inverse(curvature: Array, g: Array, size: Array) -> Array:
-        rate = jnp.where(curvature > 0, curvature, jnp.abs(g) / size)
-        return jnp.where((rate > 0) & jnp.isfinite(1 / rate), 1 / rate, size**2)
-
-    return functions.restrict(tree.each(inverse, diagonal, g, context.sizes))
-
-
-def _gradient_jumps(objective: Objective, x: Vector, sizes: Vector) -> Array:
-    """Whether x lies on a nonsmooth point, where a gradient of zero may be one choice of many."""
-    eps = float(jnp.finfo(sizes[0].dtype).eps)
-    waves = hessian.waves(sizes, 0)
-    tiny = tree.each(lambda x, s, w: w * (16 * eps * jnp.abs(x) + eps**1.5 * s), x, sizes, waves)
-    wide = tree.each(lambda t, s, w: 100 * t + w * eps**0.25 * s, tiny, sizes, waves)
-
-    def variation(d: Vector) -> Vector:
-        return tree.absolute(
-            tree.subtract(*(objective(move(x, d))[1] for move in (tree.add, tree.subtract)))
-        )
-
-    variations = lax.map(variation, tree.each(lambda a, b: jnp.stack([a, b]), tiny, wide))
-    weighted = tree.each(lambda both, s: both * s[None], variations, sizes)
-    close = tuple(b[0] for b in weighted)
-    far = tuple(b[1] for b in weighted)
-    floor = eps**0.25 * tree.max_abs(far)
-    return ~tree.all_true(tree.each(lambda a, b: ~(a > (b + floor) / 2), close, far))
-
-
-def _is_quadratic(functions: Functions, x: Vector, g: Vector, context: Context) -> Array:
-    """Whether the Hessian explains how the gradient changes over a step towards the minimiser."""
-    try:
-        h = _step_sizes(functions, x, g, context)
-        y = functions.prox(x, tree.subtract(x, tree.multiply(h, context.signed(g))), h)
-        expected = hessian.products(functions.objective, x)(tree.subtract(y, x))
-    except hessian.NOT_DIFFERENTIABLE:
-        return jnp.array(False)
-    miss = tree.subtract(tree.subtract(functions.objective(y)[1], g), expected)
-    return tree.dot(miss, tree.multiply(h, miss)) <= _MAX_MISS**2 * tree.dot(
-        expected, tree.multiply(h, expected)
-    )
 
 
 def _poisoned(trusted: Array, tangent: Array) -> Array:
@@ -134,115 +48,131 @@ def _is_real(leaf: Any) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
-@compiled.jit
-def _tangents(functions: Functions, found: Found, context: Context, changes: list[Any]) -> Found:
-    """`changes` has the tangent of each leaf of `functions`, or None where it is constant."""
-    leaves, structure = jax.tree.flatten(functions)
-    frozen = lax.stop_gradient(functions)
-    x, _, g, _ = found
-    is_saddle = context.least_curvatures is not None
-    g = functions.objective(x)[1] if is_saddle else g
-    sizes = context.sizes
-    trusted = context.ended_well & ~_gradient_jumps(frozen.objective, lax.stop_gradient(x), sizes)
-    at = lax.stop_gradient((x, g))
-    trusted &= control.cond(
-        context.may_be_nonsmooth, lambda: _is_quadratic(frozen, *at, context), jnp.array(True)
-    )
-    moving = [leaf for leaf, change in zip(leaves, changes) if change is not None]
-    given = [change for change in changes if change is not None]
-    # In reverse, this keeps the NaNs of a failed instance from a parameter that a batch shares.
-    guarded = [jnp.where(trusted, change, 0) for change in given]
+@dataclasses.dataclass(frozen=True)
+class _Variation:
+    """A change in some parameters of the problem, and what it does to functions of them."""
 
-    def with_moving(moving: list[Array]) -> Functions:
+    functions: Functions
+    changes: list[Array | None]  # one for each leaf of those; None where it is constant
+
+    @property
+    def _moving(self) -> list[Array]:
+        leaves = jax.tree.leaves(self.functions)
+        return [leaf for leaf, change in zip(leaves, self.changes) if change is not None]
+
+    @property
+    def _given(self) -> list[Array]:
+        return [change for change in self.changes if change is not None]
+
+    def _with(self, moving: list[Array]) -> Functions:
+        leaves, structure = jax.tree.flatten(self.functions)
         own = iter(moving)
         return jax.tree.unflatten(
-            structure, [a if t is None else next(own) for a, t in zip(leaves, changes)]
+            structure, [a if t is None else next(own) for a, t in zip(leaves, self.changes)]
         )
 
-    def along(
-        fn: Callable[[Functions, Vector], Any], dx: Vector | None = None, x: Vector = x
-    ) -> Any:
-        """The change in `fn(functions, x)`."""
-        if dx is None:
-            return jax.jvp(lambda m: fn(with_moving(m), x), (moving,), (guarded,))[1]
-        return jax.jvp(lambda m, x: fn(with_moving(m), x), (moving, x), (guarded, dx))[1]
+    def _value(self, both: tuple[list[Array], Vector]) -> Array:
+        return self._with(both[0]).objective.value(both[1])
 
-    def value(both: tuple[list[Array], Vector]) -> Array:
-        return with_moving(both[0]).objective.value(both[1])
+    def _needs_reverse(self, x: Vector) -> bool:
+        objective = self.functions.objective
+        is_real = all(map(jnp.isrealobj, (*x, *self._moving)))
+        return objective.program.code.has_reverse_rules and not objective.gives_gradient and is_real
 
-    objective = functions.objective
-    in_reverse = objective.program.code.has_reverse_rules and not objective.gives_gradient
-    in_reverse &= all(map(jnp.isrealobj, (*x, *moving)))
+    def of(self, fn: Callable[[Functions], Any]) -> Any:
+        return jax.jvp(lambda m: fn(self._with(m)), (self._moving,), (self._given,))[1]
 
-    def gradient_change(x: Vector, dx: Vector) -> Vector:
-        if in_reverse:
-            return hessian.joint_product(value, (moving, x), (guarded, dx))[1]
-        return along(lambda p, x: p.objective(x)[1], dx, x)
+    def along(self, fn: Callable[[Functions, Vector], Any], x: Vector, dx: Vector) -> Any:
+        """The change in `fn(functions, x)` if x moves too."""
+        return jax.jvp(lambda m, x: fn(self._with(m), x), (self._moving, x), (self._given, dx))[1]
 
-    def moved_point(h: Vector, v: Vector, dy: Vector) -> Vector:
-        root = tree.each(jnp.sqrt, h)
-        through = jax.linearize(lambda v: functions.prox(x, v, h), v)[1]
-        product = hessian.products(functions.objective, x)
+    def of_value(self, x: Vector) -> Array:
+        if not self._needs_reverse(x):
+            return self.of(lambda functions: functions.objective.value(x))
+        slopes = jax.grad(self._value)((self._moving, x))[0]
+        return tree.total(jnp.sum(slope * change) for slope, change in zip(slopes, self._given))
 
-        def jacobian(u: Vector) -> Vector:
-            return tree.divide(through(tree.multiply(u, root)), root)
+    def of_gradient(self, x: Vector, dx: Vector) -> Vector:
+        if self._needs_reverse(x):
+            return hessian.joint_product(self._value, (self._moving, x), (self._given, dx))[1]
+        return self.along(lambda functions, x: functions.objective(x)[1], x, dx)
 
-        def matrix(u: Vector) -> Vector:
-            free = jacobian(u)
-            curved = tree.multiply(root, product(tree.multiply(root, free)))
-            signed = context.signed(free)
-            return tree.add(signed, jacobian(tree.subtract(curved, signed)))
+    def of_aux(self, aux: Any, x: Vector, dx: Vector) -> Any:
+        if not any(map(_is_real, jax.tree.leaves(aux))):
+            return jax.tree.map(_no_tangent, aux)
+        return self.along(lambda functions, x: functions.objective.program(x)[2], x, dx)
 
-        dg = tree.multiply(root, gradient_change(x, dy))
-        right = jacobian(tree.subtract(context.signed(tree.divide(dy, root)), dg))
-        if is_saddle:  # JAX can only transpose the solve if every block depends on the tangents
-            zero = 0 * tree.sum_all(right).real
-            right = tuple(block + zero for block in right)
-        w = systems.solve_or_nan(matrix, right, jacobian, is_definite=not is_saddle)
-        return tree.add(dy, tree.multiply(root, jacobian(w)))
 
-    try:
-        h = _step_sizes(frozen, *lax.stop_gradient((x, g)), context)
-        twice = True
-    except hessian.NOT_DIFFERENTIABLE:
-        slope = tree.max_abs(tree.multiply(lax.stop_gradient(g), sizes))
-        h = frozen.restrict(tuple(s**2 / jnp.where(slope > 0, slope, 1) for s in sizes))
-        twice = False
-    v = tree.subtract(x, tree.multiply(h, context.signed(g)))
+def _moved_point(
+    variation: _Variation, context: Context, x: Vector, h: Vector, v: Vector, dy: Vector
+) -> Vector:
+    """dx, from the system above. x is the prox of v."""
+    functions = variation.functions
+    root = tree.each(jnp.sqrt, h)
+    through = jax.linearize(lambda v: functions.prox(x, v, h), v)[1]
+    product = hessian.products(functions.objective, x)
 
-    def through_prox(p: Functions, x: Vector) -> tuple[Vector, Array]:
-        y = p.prox(x, v, h)
-        return y, p.psi(y, v, h) + tree.dot(g, y)
+    def jacobian(u: Vector) -> Vector:
+        return through(u * root) / root
 
-    # The envelope theorem gives the change in F without dx, so also where x is not unique.
-    dy, dpsi = along(through_prox)
-    if in_reverse:
-        df = tree.total(map(jnp.sum, map(jnp.multiply, jax.grad(value)((moving, x))[0], guarded)))
-    else:
-        df = along(lambda p, x: p.objective.value(x))
-    dvalue = df.astype(dpsi.dtype) + dpsi
-    if twice:
-        dx = moved_point(h, v, dy)
-        # Without its multipliers, a Lagrangian is f.
-        dg = gradient_change(context.minimised(x), context.minimised(dx))
-        daux = found.aux
-        if any(map(_is_real, jax.tree.leaves(daux))):
-            daux = along(lambda p, x: p.objective.program(x)[2], dx)
-        else:
-            daux = jax.tree.map(_no_tangent, daux)
-    else:
-        dx, dg, daux = jax.tree.map(_no_tangent, (x, g, found.aux))
-    # Ties the NaN to every parameter, even one that a subgradient does not depend on.
-    any_change = sum(jnp.sum(change).real.astype(dvalue.dtype) for change in given)
+    def matrix(u: Vector) -> Vector:
+        free = jacobian(u)
+        signed = context.signed(free)
+        return signed + jacobian(root * product(root * free) - signed)
 
-    def checked(known: Array, tangent: Any) -> Any:
+    right = jacobian(context.signed(dy / root) - root * variation.of_gradient(x, dy))
+    if context.is_saddle:  # JAX can only transpose the solve if every block depends on the tangents
+        right += 0 * tree.sum_all(right).real
+    w = systems.solve_or_nan(matrix, right, jacobian, is_definite=not context.is_saddle)
+    return dy + root * jacobian(w)
+
+
+def _or_nan(known: Array, tangents: Any, any_change: Array) -> Any:
+    """`any_change` ties the NaN to every parameter, even one that a subgradient ignores."""
+
+    def checked(tangent: Any) -> Any:
         if not _is_real(tangent):
             return tangent
         spread = jnp.broadcast_to(any_change, tangent.shape).astype(tangent.dtype)
         return jnp.where(known, tangent, 0) + _poisoned(known, spread)
 
-    dx, dg, daux = jax.tree.map(lambda t: checked(trusted & twice, t), (dx, dg, daux))
-    return Found(dx, checked(trusted, dvalue), dg, daux)
+    return jax.tree.map(checked, tangents)
+
+
+@compiled.jit
+def _tangents(functions: Functions, found: Found, context: Context, changes: list[Any]) -> Found:
+    """`changes` has the tangent of each leaf of `functions`, or None where it is constant."""
+    x = found.x
+    g = functions.objective(x)[1] if context.is_saddle else found.gradient
+    frozen = lax.stop_gradient((functions, x, g))
+    trusted = fixed_point.is_trusted(*frozen, context)
+    # In reverse, this keeps the NaNs of a failed instance from a parameter that a batch shares.
+    variation = _Variation(functions, jax.tree.map(lambda t: jnp.where(trusted, t, 0), changes))
+    try:
+        h = fixed_point.step_sizes(*frozen, context)
+        has_hessian = True
+    except hessian.NOT_DIFFERENTIABLE:
+        h = fixed_point.steps_by_slope(frozen[0], frozen[2], context.sizes)
+        has_hessian = False
+    v = x - h * context.signed(g)
+
+    def through_prox(functions: Functions) -> tuple[Vector, Array]:
+        y = functions.prox(x, v, h)
+        return y, functions.psi(y, v, h) + tree.dot(g, y)
+
+    # The envelope theorem gives the change in F without dx, so also where x is not unique.
+    dy, dpsi = variation.of(through_prox)
+    dvalue = variation.of_value(x).astype(dpsi.dtype) + dpsi
+    if has_hessian:
+        dx = _moved_point(variation, context, x, h, v, dy)
+        # Without its multipliers, a Lagrangian is f.
+        dg = variation.of_gradient(context.minimised(x), context.minimised(dx))
+        daux = variation.of_aux(found.aux, x, dx)
+    else:
+        dx, dg, daux = jax.tree.map(_no_tangent, (x, g, found.aux))
+    any_change = tree.total(jnp.sum(t).real.astype(dvalue.dtype) for t in jax.tree.leaves(changes))
+    dx, dg, daux = _or_nan(trusted & has_hessian, (dx, dg, daux), any_change)
+    return Found(dx, _or_nan(trusted, dvalue, any_change), dg, daux)
 
 
 def _no_tangent(leaf: Array) -> Any:
@@ -283,9 +213,7 @@ def functions_of(given: Setup, objective: Objective, x: Vector, real: Vector) ->
     def prox(given: Setup, problem: Any, x: Vector, v: Vector, h: Vector) -> Vector:
         # A held entry is x0's, and has its derivative.
         start = problem.layout.pack(given.x)
-        return problem.keep(
-            tree.add(x, tree.subtract(start, lax.stop_gradient(start))), problem.prox(x, v, h)
-        )
+        return problem.keep(x + (start - lax.stop_gradient(start)), problem.prox(x, v, h))
 
     return Functions(
         objective.differentiable(),

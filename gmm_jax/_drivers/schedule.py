@@ -21,7 +21,7 @@ from jax import Array, lax
 from gmm_jax._core.states import Iterate, Status, Task
 from gmm_jax._jax import control, program, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods import accelerated, default, paper
 from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.method import AcceleratedMethod, Memory, PaperMethod
@@ -128,7 +128,7 @@ def tell(problem: Problem, state: Iterate, f: Array, gradient: Vector) -> Iterat
 
 def retarget(state: Iterate, point: Vector) -> Iterate:
     """Move the proposal to `point`, where rounding or another transformation has put it."""
-    shift = tree.project(state.bundle.gradients, tree.subtract(point, state.proposal.point))
+    shift = tree.project(state.bundle.gradients, point - state.proposal.point)
     return state._replace(
         proposal=state.proposal._replace(point=point),
         supervisor=state.supervisor._replace(slopes=state.supervisor.slopes + shift),

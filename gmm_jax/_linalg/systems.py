@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 
 LinearMap = Callable[[Vector], Vector]
 
@@ -56,10 +56,10 @@ def _conjugate_gradients(matrix: LinearMap, right: Vector, fall: float) -> Vecto
         curvature = tree.dot(direction, image)
         curved = jnp.abs(curvature) > eps**1.5 * tree.dot(direction, direction)
         length = jnp.where(curved, error / curvature, 0)
-        rest = tree.subtract(rest, tree.scale(length, image))
+        rest = rest - length * image
         new_error = jnp.where(curved, tree.dot(rest, rest), 0)
-        solution = tree.add(solution, tree.scale(length, direction))
-        direction = tree.add(rest, tree.scale(new_error / error, direction))
+        solution = solution + length * direction
+        direction = rest + new_error / error * direction
         return solution, rest, direction, new_error, count + 1
 
     start = (tree.zeros_like(right), right, right, size, jnp.int32(0))
@@ -83,13 +83,13 @@ def _minimal_residuals(matrix: LinearMap, right: Vector, fall: float) -> Vector:
     flat = float(jnp.finfo(size.dtype).eps) ** 0.6
 
     def normalised(v: Vector, length: Array) -> Vector:
-        return tree.scale(jnp.where(length > 0, 1 / length, 0), v)
+        return jnp.where(length > 0, 1 / length, 0) * v
 
     def iterate(old: _Lanczos) -> _Lanczos:
         previous, current = old.basis
-        image = tree.subtract(matrix(current), tree.scale(old.beta, previous))
+        image = matrix(current) - old.beta * previous
         alpha = tree.dot(current, image)
-        image = tree.subtract(image, tree.scale(alpha, current))
+        image = image - alpha * current
         beta = jnp.sqrt(tree.dot(image, image))
 
         cosine, sine = old.rotation
@@ -101,11 +101,11 @@ def _minimal_residuals(matrix: LinearMap, right: Vector, fall: float) -> Vector:
         curved = jnp.hypot(pivot, cosine * beta) > flat
 
         older, last = old.directions
-        direction = tree.each(lambda v, a, b: v - top * a - above * b, current, older, last)
+        direction = current - top * older - above * last
         direction = normalised(direction, jnp.where(curved, diagonal, 0))
         length = jnp.where(curved, pivot / diagonal * old.residual, 0)
         return _Lanczos(
-            solution=tree.add(old.solution, tree.scale(length, direction)),
+            solution=old.solution + length * direction,
             basis=(current, normalised(image, beta)),
             directions=(last, direction),
             beta=beta,
@@ -156,12 +156,12 @@ def solve_or_nan(
         size = tree.max_abs(b)
         eps = float(jnp.finfo(size.dtype).eps)
         unit = jnp.where(size > 0, size, 1)
-        b = tree.scale(1 / unit, b)
+        b = 1 / unit * b
 
         allowed = eps**_ACCURACY
 
         def refine(old: _Refined) -> _Refined:
-            rest = tree.subtract(b, matrix(old.solution))
+            rest = b - matrix(old.solution)
             rest = tree.select(old.rounds == 0, rest, onto_range(rest))
             change = krylov(matrix, rest, eps**1.6)
             length = tree.max_abs(change)
@@ -171,7 +171,7 @@ def solve_or_nan(
             squares = jnp.where(samples > 0, old.squares + (length / size) ** 2, 0)
             error = jnp.sqrt(squares) / samples * jnp.where(samples < _ENOUGH_SAMPLES, 4, 1)
             solved = tree.max_abs(rest) <= allowed + _ROUNDINGS * eps * size
-            solution = tree.add(old.solution, tree.scale(1 / jnp.maximum(samples, 1), change))
+            solution = old.solution + 1 / jnp.maximum(samples, 1) * change
             return _Refined(solution, squares, samples, old.rounds + 1, solved & (error <= allowed))
 
         start = _Refined(tree.zeros_like(b), 0 * unit, 0 * unit, jnp.int32(0), size == 0)
@@ -179,11 +179,11 @@ def solve_or_nan(
             lambda r: ~r.accurate & (r.rounds < _MAX_REFINEMENTS), refine, start
         )
         # A right side of zero gives zero, even beside the NaNs of a failed instance.
-        found = tree.scale(jnp.where(end.accurate, unit, jnp.nan), end.solution)
-        return tuple(jnp.where(size == 0, 0, block) for block in found)
+        found = jnp.where(end.accurate, unit, jnp.nan) * end.solution
+        return Vector(jnp.where(size == 0, 0, block) for block in found)
 
     def conjugate(u: Vector) -> Vector:
-        return tree.each(jnp.conj, u)
+        return u.conj()
 
     if all(map(jnp.isrealobj, right)):
         return lax.custom_linear_solve(matrix, right, solve, symmetric=True)

@@ -1,8 +1,4 @@
-"""Arithmetic on n-sized vectors: the one place that minds precision, dtype and sharding.
-
-A vector is a tuple of arrays ("blocks"). Rows are a stack of vectors: each block has one more
-leading axis. A complex block counts as twice as many real coordinates.
-"""
+"""Products and reductions of vectors: the one place that minds precision, dtype and sharding."""
 
 import functools
 import math
@@ -16,9 +12,8 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from gmm_jax._jax import control, reduce
+from gmm_jax._linalg.vector import Rows, Vector
 
-Vector = tuple[Array, ...]
-Rows = tuple[Array, ...]
 T = TypeVar("T")
 
 # Anything less lets a GPU round float32 products to 10 bits.
@@ -27,31 +22,7 @@ _PRECISION = lax.Precision.HIGHEST
 
 def each(fn: Callable[..., Array], *vectors: Iterable[Any]) -> Vector:
     """Apply `fn` block by block."""
-    return tuple(fn(*blocks) for blocks in zip(*vectors, strict=True))
-
-
-def add(a: Vector, b: Vector) -> Vector:
-    return each(operator.add, a, b)
-
-
-def subtract(a: Vector, b: Vector) -> Vector:
-    return each(operator.sub, a, b)
-
-
-def multiply(a: Vector, b: Vector) -> Vector:
-    return each(operator.mul, a, b)
-
-
-def divide(a: Vector, b: Vector) -> Vector:
-    return each(operator.truediv, a, b)
-
-
-def scale(factor: Array | float, a: Vector) -> Vector:
-    return tuple(factor * block for block in a)
-
-
-def absolute(a: Vector) -> Vector:
-    return each(jnp.abs, a)
+    return Vector(fn(*blocks) for blocks in zip(*vectors, strict=True))
 
 
 def per_row(operation: Callable[[Array, Array], Array], rows: Rows, a: Vector) -> Rows:
@@ -78,7 +49,7 @@ def measure(
     terms = [each(lambda u, v: (jnp.conj(u) * v).real, a, b) for a, b in products.values()]
     by_block = [
         reduce.together(blocks[: len(terms)], blocks[len(terms) :])
-        for blocks in zip(*terms, *map(absolute, largest.values()))
+        for blocks in zip(*terms, *map(abs, largest.values()))
     ]
     return {
         name: functools.reduce(jnp.add if name in products else jnp.maximum, parts)
@@ -164,7 +135,7 @@ def combine(weights: Array, rows: Rows) -> Vector:
 
 def outer(weights: Array, a: Vector) -> Rows:
     """A multiple of `a` for each weight."""
-    return tuple(
+    return Vector(
         jnp.expand_dims(weights, range(1, 1 + block.ndim)).astype(block.dtype) * block[None]
         for block in a
     )
@@ -176,15 +147,15 @@ def matmul(a: Array, b: Array) -> Array:
 
 def zeros_like(a: Vector) -> Vector:
     """Zeros that are computed from `a`, so that they inherit its sharding inside `jit` too."""
-    return tuple(0 * jnp.where(jnp.isfinite(block), block, 0) for block in a)
+    return Vector(0 * jnp.where(jnp.isfinite(block), block, 0) for block in a)
 
 
 def ones_like(a: Vector) -> Vector:
-    return tuple(block.real + 1 for block in zeros_like(a))
+    return Vector(block.real + 1 for block in zeros_like(a))
 
 
 def empty_rows(count: int, like: Vector) -> Rows:
-    return tuple(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
+    return Vector(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
 
 
 def set_row(rows: Rows, index: Array, a: Vector, enabled: Array | None = None) -> Rows:

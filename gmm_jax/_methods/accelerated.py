@@ -37,7 +37,7 @@ from gmm_jax._core.states import (
 )
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import measurement, trial
 from gmm_jax._methods.default.measurement import Measured
 from gmm_jax._methods.paper import after_batch, tasks
@@ -96,19 +96,19 @@ def propose(problem: Problem, state: Iterate) -> Proposal:
     a = _increment(own.weight, t)
 
     def y() -> Vector:
-        towards_v = tree.scale(a / (own.weight + a), tree.subtract(own.minimiser, state.x))
-        return problem.enter(tree.add(state.x, towards_v))  # rounding could cross a bound
+        towards_v = a / (own.weight + a) * (own.minimiser - state.x)
+        return problem.enter(state.x + towards_v)  # rounding could cross a bound
 
     def z() -> Vector:
         return steps.in_geometry(problem, own.ahead, t).step(own.gradient).point
 
-    point = steps.Step(control.switch(own.is_ahead, (y, z), state), None, ())
+    point = steps.Step(control.switch(own.is_ahead, (y, z), state), None)
     step, _ = steps.within(problem, state.x, point, tree.ones_like(state.x), jnp.inf)
     gain = None
     if state.psi is not None:  # the prox gives a subgradient of psi at z, and none at y
-        h = tree.scale(t, problem.geometry.diagonal(state.x))
-        of_psi = tree.subtract(tree.divide(tree.subtract(own.ahead, step.point), h), own.gradient)
-        gain = tree.inner(tree.add(state.gradient, of_psi), tree.subtract(state.x, step.point))
+        h = t * problem.geometry.diagonal(state.x)
+        of_psi = (own.ahead - step.point) / h - own.gradient
+        gain = tree.inner(state.gradient + of_psi, state.x - step.point)
         gain = jnp.where(own.is_ahead, gain, jnp.inf)
     no = jnp.array(False)
     new = state.proposal._replace(
@@ -138,10 +138,10 @@ def _model(problem: Problem, state: Iterate, mix: Array, weight: Array) -> _Mode
     cuts = state.bundle
     anchor = _own(state).anchor
     step = steps.in_geometry(problem, anchor, weight).step(tree.combine(mix, cuts.gradients))
-    slopes = tree.project(cuts.gradients, tree.subtract(step.point, state.x))
+    slopes = tree.project(cuts.gradients, step.point - state.x)
     decreases = jnp.where(jnp.isinf(cuts.errors), jnp.inf, cuts.errors - slopes)
     if step.gain is None:  # B may be known only by its inverse
-        away = tree.subtract(anchor, step.point)
+        away = anchor - step.point
         distance = weight * tree.inner(tree.combine(mix, cuts.gradients), away) / 2
     else:
         distance = weight * step.gain / 2
@@ -198,8 +198,8 @@ def _restarted(state: Iterate, own: Acceleration) -> Acceleration:
 def _restarted_if_due(state: Iterate) -> Iterate:
     """Once x has settled far from the anchor, the bound gains more from a new one than from A."""
     own = _own(state)
-    recent = tree.subtract(state.x, own.marked_point)
-    whole = tree.subtract(state.x, own.anchor)
+    recent = state.x - own.marked_point
+    whole = state.x - own.anchor
     squares = tree.measure({"recent": (recent, recent), "whole": (whole, whole)})
     has_doubled = own.weight >= 2 * own.marked_weight
     has_settled = squares["recent"] <= _SETTLED**2 * squares["whole"]
@@ -268,12 +268,12 @@ def _first_step_size(problem: Problem, state: Iterate) -> Array:
 def _passes(problem: Problem, state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     """The test on L: f(z) lies above the cut at y by no more than `L |z - y|^2 / 2`."""
     own = _own(state)
-    from_y = tree.subtract(proposal.point, own.ahead)
+    from_y = proposal.point - own.ahead
     sums = tree.measure(
         {
             "slope": (own.gradient, seen.s),
             "descent": (own.gradient, from_y),
-            "curvature": (tree.subtract(seen.gradient, own.gradient), from_y),
+            "curvature": (seen.gradient - own.gradient, from_y),
         }
     )
     # Where noise hides that height in the values, the trapezoid rule on the gradients gives it.

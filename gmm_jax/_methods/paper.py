@@ -26,7 +26,7 @@ from gmm_jax._core.states import (
 )
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import measurement, trial
 from gmm_jax._problem.method import PaperMethod
 from gmm_jax._problem.problem import Problem
@@ -76,7 +76,7 @@ def _weights(problem: Problem, state: Iterate, t: Array) -> tuple[Array, Array]:
         if cuts.gram is not None:
             return cuts.errors + t * tree.matmul(cuts.gram, weights)  # (37)
         y = stepper.step(tree.combine(weights, cuts.gradients)).point  # (12)
-        slopes = tree.project(cuts.gradients, tree.subtract(y, state.x))
+        slopes = tree.project(cuts.gradients, y - state.x)
         return jnp.where(jnp.isinf(cuts.errors), jnp.inf, cuts.errors - slopes)
 
     def next_gradient(dual: Dual, weights: Array, vertex: Array, rate: Array) -> Array:
@@ -167,7 +167,7 @@ def observe(
         seen.outcome.decrease <= tolerances.slight_fall(state)
     )
     serious |= polishes & proposal.is_probe & trial.is_serious(state, proposal, seen)
-    disagreement = tree.absolute(tree.subtract(state.gradient, proposal.aggregate))
+    disagreement = abs(state.gradient - proposal.aggregate)
     spread = tree.inner(disagreement, tolerances.sizes_for_steps(problem, state))
     state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
 

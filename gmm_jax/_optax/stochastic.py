@@ -18,6 +18,7 @@ from gmm_jax._core import frank_wolfe
 from gmm_jax._core.frank_wolfe import Dual
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg import tree
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._optax.transformation import check_call, is_empty
 from gmm_jax._problem import oracle
 from gmm_jax._problem.inputs import Filtered, check_requirements, is_numeric
@@ -74,12 +75,12 @@ def _update(inputs: Filtered, conjugated: bool) -> Filtered:
     cut = (value - tree.dot(g, x), g)
     intercept, slope = _mix(_CUT_DECAY, count, (state.intercept, layout.pack(state.slope)), cut)
     squares = _mix(
-        _SQUARE_DECAY, count, layout.pack(state.squares), tuple(jnp.abs(b) ** 2 for b in g)
+        _SQUARE_DECAY, count, layout.pack(state.squares), Vector(jnp.abs(b) ** 2 for b in g)
     )
 
-    inverse = tuple(1 / (jnp.sqrt(block) + _FLOOR) for block in squares)
+    inverse = Vector(1 / (jnp.sqrt(block) + _FLOOR) for block in squares)
     gradients = tree.each(lambda a, b: jnp.stack([a, b]), slope, g)
-    gram = tree.gram(gradients, tuple(r * b[None] for r, b in zip(gradients, inverse)))
+    gram = tree.gram(gradients, Vector(r * b[None] for r, b in zip(gradients, inverse)))
     mean_value = intercept + tree.dot(slope, x)
     steps = count.astype(layout.dtype)
     windows = jnp.asarray(_WINDOWS, layout.dtype)
@@ -93,7 +94,7 @@ def _update(inputs: Filtered, conjugated: bool) -> Filtered:
     dual, _ = frank_wolfe.fully_corrective(
         hessian, start, lambda dual: _GAP * frank_wolfe.average(dual.weights, dual.gradient)
     )
-    change = tree.multiply(inverse, tree.combine(-rate * dual.weights[:2], gradients))
+    change = inverse * tree.combine(-rate * dual.weights[:2], gradients)
 
     # One bad batch must not poison the means or the params.
     usable = jnp.isfinite(intercept + jnp.sum(hessian)) & valid
@@ -164,11 +165,11 @@ def stochastic_gmm(
         def zeros(leaf: Any) -> Any:
             if not is_variable(leaf):
                 return jnp.zeros_like(leaf) if is_numeric(leaf) else None
-            return tree.zeros_like((layout.join([leaf]),))[0]
+            return tree.zeros_like(Vector([layout.join([leaf])]))[0]
 
         with control.own_rules():
             slope = jax.tree.map(zeros, params)
-            zero = 0 * tree.max_abs(tuple(map(zeros, layout.variables)))
+            zero = 0 * tree.max_abs(Vector(map(zeros, layout.variables)))
             squares = jax.tree.map(lambda leaf: jnp.abs(leaf) if is_variable(leaf) else leaf, slope)
             return StochasticState(jnp.int32(0), zero, slope, squares, jnp.stack([zero] * 2))
 

@@ -17,7 +17,7 @@ from gmm_jax._derivatives import implicit
 from gmm_jax._drivers import driver, schedule
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem import composite, oracle, setup
 from gmm_jax._problem.geometries import Geometry
@@ -78,8 +78,8 @@ def _wanted_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> dict
 def _reachable(problem: Problem, params: Vector, point: Vector) -> Vector:
     """The feasible point next to `point` that `params + updates` can give, rounding and all."""
     narrow = problem.layout.round
-    change = narrow(tree.subtract(point, params))
-    landed = narrow(tree.add(params, change))
+    change = narrow(point - params)
+    landed = narrow(params + change)
     if problem.is_free:
         return landed
 
@@ -88,7 +88,7 @@ def _reachable(problem: Problem, params: Vector, point: Vector) -> Vector:
         return jnp.where(inside == landed, u, u + shift)
 
     change = narrow(tree.each(nudge, change, landed, problem.enter(landed), point))
-    return narrow(tree.add(params, change))
+    return narrow(params + change)
 
 
 def _restart_if(condition: Array, problem: Problem, state: Iterate, params: Vector) -> Iterate:
@@ -114,7 +114,7 @@ def _through_chain(
     ]
     eps = problem.layout.eps
     height = jnp.abs(state.f) + state.first_value - state.lowest_value
-    curvature = tree.inner(params, tree.divide(params, sameness.step_sizes(problem, state)))
+    curvature = tree.inner(params, params / sameness.step_sizes(problem, state))
     rounding = eps**0.5 * height + _ROUNDINGS * eps * curvature
     return dataclasses.replace(problem, held=held), sum(turned) > rounding
 
@@ -214,7 +214,7 @@ def _external(problem: Problem, count: Array, value: Array, search: _Search) -> 
     state = search.state
     # `optax.value_and_grad_from_state` needs the dtype of f, taken to be that of the params.
     narrow = jnp.result_type(*(leaf.real for leaf in layout.variables))
-    grad = layout.as_changes(tree.each(jnp.conj, search.gradient))
+    grad = layout.as_changes(search.gradient.conj())
     solver = conversion.to_state(state._replace(x=_arrays(layout.unpack(state.x))))
     return GMMState(count, value.astype(narrow), grad, solver)
 
@@ -256,8 +256,8 @@ def _update(inputs: Filtered, conjugated: bool) -> tuple[Filtered, Array]:
         )
         goal = found.state.x
         value = found.state.f
-    change = tuple(jnp.where(jnp.isfinite(u), u, 0) for u in tree.subtract(goal, point))
-    change = tuple(jnp.where(conflict, jnp.nan, u) for u in change)
+    change = Vector(jnp.where(jnp.isfinite(u), u, 0) for u in goal - point)
+    change = Vector(jnp.where(conflict, jnp.nan, u) for u in change)
     state = _external(problem, optax.safe_increment(state.count), value, found)
     return Filtered((layout.as_changes(change), state)), conflict
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from gmm_jax import _terms
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.layout import Layout, is_variable
 from gmm_jax._terms import Separable, Term
 from gmm_jax._terms.base import HOW_TO_COMBINE
@@ -35,11 +35,11 @@ class Composite:
         """Put together `fn(term, ...)` of each term's blocks of the vectors."""
         result: dict[int, Array] = {}
         for term, blocks in self.parts:
-            result.update(zip(blocks, fn(term, *(tuple(v[i] for i in blocks) for v in vectors))))
-        return tuple(result[i] for i in range(len(result)))
+            result.update(zip(blocks, fn(term, *(Vector(v[i] for i in blocks) for v in vectors))))
+        return Vector(result[i] for i in range(len(result)))
 
     def value(self, x: Vector) -> Array:
-        return tree.total(term.value(tuple(x[i] for i in blocks)) for term, blocks in self.parts)
+        return tree.total(term.value(Vector(x[i] for i in blocks)) for term, blocks in self.parts)
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         return self.map(lambda term, v, h: term.prox(v, h), v, h)
@@ -51,12 +51,12 @@ class Composite:
         """The change in `smooth_slope` that is due to curvature, or None if there is none."""
         if not any(term.is_curved for term, _ in self.parts):
             return None
-        change = tree.subtract(self.smooth_slope(y), self.smooth_slope(x))
+        change = self.smooth_slope(y) - self.smooth_slope(x)
         return tree.each(lambda c, x, y: jnp.where((x != 0) & (y != 0), c, 0), change, x, y)
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         return tree.total(
-            term.conjugate(tuple(z[i] for i in blocks), tuple(x[i] for i in blocks), budget)
+            term.conjugate(Vector(z[i] for i in blocks), Vector(x[i] for i in blocks), budget)
             for term, blocks in self.parts
         )
 
@@ -79,11 +79,11 @@ class Composite:
         """1 for each entry on a lower bound, -1 on an upper bound, and `inside` elsewhere."""
 
         def sign(term: Term, x: Vector) -> Vector:
-            signs = tree.scale(inside, tree.ones_like(x))
+            signs = inside * tree.ones_like(x)
             if isinstance(term, Separable) and term.lower is not None:
-                signs = (jnp.where(x[0] <= term.lower, 1, signs[0]),)
+                signs = Vector([jnp.where(x[0] <= term.lower, 1, signs[0])])
             if isinstance(term, Separable) and term.upper is not None:
-                signs = (jnp.where(x[0] >= term.upper, -1, signs[0]),)
+                signs = Vector([jnp.where(x[0] >= term.upper, -1, signs[0])])
             return signs
 
         return self.map(sign, x)
@@ -172,7 +172,7 @@ def _bind_whole(term: Term, subtree: Any, layout: Layout, own: list[int]) -> Ter
         term = jax.tree.map(
             lambda p: jnp.asarray(p, layout.dtype if is_variable(p) or not p.size else None), term
         )
-    x = tuple(layout.join([leaf]) for leaf in leaves)
+    x = Vector(layout.join([leaf]) for leaf in leaves)
     jax.eval_shape(lambda: (term.value(x), term.prox(x, tree.ones_like(x))))
     return term
 
@@ -207,7 +207,7 @@ def held(fixed: Any, x: Any, layout: Layout) -> Vector | None:
         return jax.tree.map(walk, mask, part, is_leaf=lambda node: node is not mask)
 
     try:
-        return tuple(block != 0 for block in layout.pack(walk(fixed, x)))
+        return Vector(block != 0 for block in layout.pack(walk(fixed, x)))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`fixed` must be a pytree prefix of x0 that fits its shapes: {error}"
@@ -219,7 +219,7 @@ def whole_groups(psi: Composite, held: Vector) -> Vector:
 
     def whole(term: Term, held: Vector) -> Vector:
         return tree.each(
-            lambda h, free: h & (free == 0), held, term.coupled_sum(tuple(~h for h in held))
+            lambda h, free: h & (free == 0), held, term.coupled_sum(Vector(~h for h in held))
         )
 
     return psi.map(whole, held)

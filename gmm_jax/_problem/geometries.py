@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from gmm_jax import _terms
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.composite import Composite, is_free
 from gmm_jax._problem.layout import Layout, is_variable
 from gmm_jax._terms import Separable, Simplex, Term, pytree, static
@@ -123,15 +123,15 @@ class Euclidean(Geometry):
         return self.inverse(tree.ones_like(x))
 
     def inverse(self, g: Vector) -> Vector:
-        return g if self.B is None else tree.divide(g, self.B)
+        return g if self.B is None else g / self.B
 
     def step(self, psi: Composite, x: Vector, g: Vector, t: Array) -> Vector:
-        h = tree.scale(t, self.diagonal(x))
-        return psi.prox(tree.subtract(x, tree.multiply(h, g)), h)
+        h = t * self.diagonal(x)
+        return psi.prox(x - h * g, h)
 
     def distance(self, x: Vector, y: Vector) -> Array:
-        d = tree.subtract(y, x)
-        return tree.dot(d, d if self.B is None else tree.multiply(self.B, d)) / 2
+        d = y - x
+        return tree.dot(d, d if self.B is None else self.B * d) / 2
 
     def is_valid(self, psi: Composite) -> Array:
         return tree.all_true((b > 0) & (b < jnp.inf) for b in self.B or ())
@@ -157,7 +157,7 @@ class Operator(Geometry):
         return self.solve(g)
 
     def step(self, psi: Composite, x: Vector, g: Vector, t: Array) -> Vector:
-        return tree.subtract(x, tree.scale(t, self.solve(g)))
+        return x - t * self.solve(g)
 
     def distance(self, x: Vector, y: Vector) -> Array:
         raise AssertionError("B itself is not known: a free step gives its own distance.")
@@ -180,7 +180,7 @@ def _smallest(x: Array) -> float:
 
 def floor_for_step(x: Vector) -> Vector:
     """The least value of each entry after one step from a positive x."""
-    return tuple(jnp.maximum(_KEPT_FRACTION * block, _smallest(block)) for block in x)
+    return Vector(jnp.maximum(_KEPT_FRACTION * block, _smallest(block)) for block in x)
 
 
 class Positive(Geometry):
@@ -206,30 +206,30 @@ class Positive(Geometry):
     def step(self, psi: Composite, x: Vector, g: Vector, t: Array) -> Vector:
         def step_of(term: Term, x: Vector, g: Vector) -> Vector:
             if isinstance(term, Simplex):
-                y = term.normalised(self._on_simplex(term, x, tree.scale(t, g)))
-                return tuple(jnp.maximum(block, _smallest(block)) for block in y)
+                y = term.normalised(self._on_simplex(term, x, t * g))
+                return Vector(jnp.maximum(block, _smallest(block)) for block in y)
             assert isinstance(term, Separable)
             moved = self._on_orthant(x[0], t * (g[0] if term.l1 is None else g[0] + term.l1))
-            return term.project((jnp.maximum(moved, _smallest(moved)),))
+            return term.project(Vector([jnp.maximum(moved, _smallest(moved))]))
 
         return psi.map(step_of, x, g)
 
     def prox(self, psi: Composite, x: Vector, v: Vector, h: Vector) -> Vector:
         def prox_of(term: Term, floor: Vector, v: Vector, h: Vector) -> Vector:
             if isinstance(term, Simplex):
-                rest = tree.subtract(term.totals(v), _terms.group_sum(floor, term.axis))
-                above = _terms.onto_simplex(tree.subtract(v, floor), h, rest, term.axis)
-                return tree.add(floor, above)
+                rest = term.totals(v) - _terms.group_sum(floor, term.axis)
+                above = _terms.onto_simplex(v - floor, h, rest, term.axis)
+                return floor + above
             y = term.prox(v, h)[0]
-            return term.project((jnp.where(y < floor[0], floor[0], y),))
+            return term.project(Vector([jnp.where(y < floor[0], floor[0], y)]))
 
         return psi.map(prox_of, floor_for_step(lax.stop_gradient(x)), v, h)
 
     def enter(self, psi: Composite, x: Vector) -> Vector:
         def enter_of(term: Term, x: Vector) -> Vector:
-            largest = tree.max_abs(tuple(jnp.maximum(block, 0) for block in x))
+            largest = tree.max_abs(Vector(jnp.maximum(block, 0) for block in x))
             inside = jnp.where(largest > 0, _INTERIOR_START * largest, 1)
-            x = tuple(jnp.where(b <= 0, inside, jnp.maximum(b, _smallest(b))) for b in x)
+            x = Vector(jnp.where(b <= 0, inside, jnp.maximum(b, _smallest(b))) for b in x)
             if isinstance(term, Simplex):
                 return tree.select(term.contains(x), x, term.normalised(x))
             return term.project(x)
@@ -243,8 +243,8 @@ class Positive(Geometry):
 
 def _group_min(x: Vector, axis: _terms.Axis) -> Vector:
     if axis is None:
-        return (jnp.min(jnp.stack([jnp.min(block) for block in x])),) * len(x)
-    return tuple(jnp.min(block, axis, keepdims=True) for block in x)
+        return Vector([jnp.min(jnp.stack([jnp.min(block) for block in x]))] * len(x))
+    return Vector(jnp.min(block, axis, keepdims=True) for block in x)
 
 
 def _log_ratio(x: Array, y: Array) -> Array:
@@ -266,7 +266,7 @@ class Entropy(Positive):
 
     def _on_simplex(self, term: Simplex, x: Vector, s: Vector) -> Vector:
         lowest = lax.stop_gradient(_group_min(s, term.axis))
-        return tree.each(self._on_orthant, x, tree.subtract(s, lowest))
+        return tree.each(self._on_orthant, x, s - lowest)
 
     def distance(self, x: Vector, y: Vector) -> Array:
         return tree.sum_all(tree.each(lambda a, b: b * _log_ratio(a, b) - (b - a), x, y))
@@ -278,7 +278,7 @@ class Burg(Positive):
     name: ClassVar[str] = "burg"
 
     def diagonal(self, x: Vector) -> Vector:
-        return tree.multiply(x, x)
+        return x * x
 
     def _on_orthant(self, x: Array, s: Array) -> Array:
         denominator = 1 + x * s
@@ -286,16 +286,14 @@ class Burg(Positive):
 
     def _on_simplex(self, term: Simplex, x: Vector, s: Vector) -> Vector:
         """`1 / (c + shift)`, where Newton's method on the reciprocal of the sum finds the shift."""
-        c = tree.each(lambda a, b: 1 / a + b, x, s)
-        c = tree.subtract(c, lax.stop_gradient(_group_min(c, term.axis)))
+        c = 1 / x + s
+        c = c - lax.stop_gradient(_group_min(c, term.axis))
 
         def improve(c: Vector, totals: Vector, shift: Vector) -> Vector:
-            y = tree.each(lambda a, b: 1 / (a + b), c, shift)
+            y = 1 / (c + shift)
             sums = _terms.group_sum(y, term.axis)
-            squares = _terms.group_sum(tree.multiply(y, y), term.axis)
-            return tree.each(
-                lambda v, m, q, t: v + m / q * (m / t - 1), shift, sums, squares, totals
-            )
+            squares = _terms.group_sum(y * y, term.axis)
+            return shift + sums / squares * (sums / totals - 1)
 
         totals = term.totals(x)
         frozen = lax.stop_gradient((c, totals))
@@ -304,17 +302,17 @@ class Burg(Positive):
         def iterate(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
             shift, _, count = carry
             new = improve(*frozen, shift)
-            change = tree.max_abs(tree.each(lambda a, b: a / b - 1, new, shift))
+            change = tree.max_abs(new / shift - 1)
             return new, change > accuracy, count + 1
 
         # The reciprocal is concave, so the iterates rise to the root from this lower bound.
-        start = tree.each(lambda t, m: 1 / t + m, frozen[1], _group_min(frozen[0], term.axis))
+        start = 1 / frozen[1] + _group_min(frozen[0], term.axis)
         shift, _, _ = control.while_loop(
             lambda carry: carry[1] & (carry[2] < _MAX_ROOT_STEPS),
             iterate,
             (start, jnp.array(True), jnp.int32(0)),
         )
-        return tree.each(lambda a, b: 1 / (a + b), c, improve(c, totals, shift))
+        return 1 / (c + improve(c, totals, shift))
 
     def distance(self, x: Vector, y: Vector) -> Array:
         return tree.sum_all(tree.each(lambda a, b: (b - a) / a - _log_ratio(a, b), x, y))
@@ -332,17 +330,17 @@ class Quartic(Geometry):
         )
 
     def step(self, psi: Composite, x: Vector, g: Vector, t: Array) -> Vector:
-        mirrored = tree.subtract(tree.scale(1 + tree.dot(x, x), x), tree.scale(t, g))
-        p = psi.prox(mirrored, tree.scale(t, tree.ones_like(x)))
+        mirrored = (1 + tree.dot(x, x)) * x - t * g
+        p = psi.prox(mirrored, t * tree.ones_like(x))
         # y = p / (1 + r^2), where r = |y| is the real root of r^3 + r = |p|.
         size = jnp.sqrt(jnp.maximum(tree.dot(p, p), jnp.finfo(t.dtype).tiny))
         r = 2 / 3**0.5 * jnp.sinh(jnp.arcsinh(1.5 * 3**0.5 * size) / 3)
         r -= (r**3 + r - size) / (3 * r**2 + 1)
-        return tree.scale(1 / (1 + r**2), p)
+        return 1 / (1 + r**2) * p
 
     def distance(self, x: Vector, y: Vector) -> Array:
-        d = tree.subtract(y, x)
-        growth = tree.dot(d, tree.add(x, y))
+        d = y - x
+        growth = tree.dot(d, x + y)
         return (1 + tree.dot(x, x)) * tree.dot(d, d) / 2 + growth**2 / 4
 
 
@@ -368,21 +366,21 @@ class Custom(Geometry):
 
     def step(self, psi: Composite, x: Vector, g: Vector, t: Array) -> Vector:
         mirror = jax.grad(self.function)
-        y = self.inverse_gradient(tree.subtract(mirror(x), tree.scale(t, g)))
-        return tuple(jnp.where(self._contains(lax.stop_gradient(y)), b, jnp.nan) for b in y)
+        y = self.inverse_gradient(mirror(x) - t * g)
+        return Vector(jnp.where(self._contains(lax.stop_gradient(y)), b, jnp.nan) for b in y)
 
     def _contains(self, x: Vector) -> Array:
         value, slope = jax.value_and_grad(self.function)(x)
         return tree.all_true(map(jnp.isfinite, (value, *slope)))
 
     def enter(self, psi: Composite, x: Vector) -> Vector:
-        return tuple(jnp.where(self._contains(x), block, jnp.nan) for block in x)
+        return Vector(jnp.where(self._contains(x), block, jnp.nan) for block in x)
 
     def distance(self, x: Vector, y: Vector) -> Array:
         (at_x, slope_x), (at_y, slope_y) = map(jax.value_and_grad(self.function), (x, y))
-        d = tree.subtract(y, x)
+        d = y - x
         measured = at_y - at_x - tree.dot(slope_x, d)
         # Close to x the values cancel, and the trapezoid rule is the more accurate.
-        trapezoid = tree.dot(tree.subtract(slope_y, slope_x), d) / 2
+        trapezoid = tree.dot(slope_y - slope_x, d) / 2
         rounding = 4 * jnp.finfo(measured.dtype).eps * (jnp.abs(at_x) + jnp.abs(at_y))
         return jnp.where(jnp.abs(measured - trapezoid) <= rounding, trapezoid, measured)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gmm_jax._jax import control, reduce
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.inputs import is_numeric
 
 # Every block costs its own kernels, to compile and to launch. So a tree with more than this many
@@ -93,19 +93,19 @@ class Layout:
             return self._widen(parts[0])
         return jnp.concatenate([control.place(self._widen(part), None).ravel() for part in parts])
 
-    def shapes(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+    def shapes(self) -> Vector:
         """Of the blocks."""
 
-        def shape(block: list[int]) -> jax.ShapeDtypeStruct:
+        def shape(block: list[int]) -> Any:
             first, *rest = (self.leaves[i] for i in block)
             joined = (sum(self.leaves[i].size for i in block),)
             return jax.ShapeDtypeStruct(joined if rest else first.shape, self._wide(first))
 
-        return tuple(map(shape, self.blocks))
+        return Vector(map(shape, self.blocks))
 
     def pack(self, tree: Any) -> Vector:
         leaves = self.structure.flatten_up_to(tree)
-        return tuple(self.join([leaves[i] for i in block]) for block in self.blocks)
+        return Vector(self.join([leaves[i] for i in block]) for block in self.blocks)
 
     def unpack(self, vector: Vector, *, narrow: bool = True) -> Any:
         """The user's pytree, in the user's dtypes if `narrow`."""

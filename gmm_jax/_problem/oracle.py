@@ -14,8 +14,7 @@ from jax.flatten_util import ravel_pytree
 from gmm_jax._jax import control, program, smoothness
 from gmm_jax._jax.program import Code, Program
 from gmm_jax._jax.smoothness import Smoothness
-from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.inputs import Filtered, as_arguments, check_integers, from_table
 from gmm_jax._problem.layout import Layout
 
@@ -66,7 +65,7 @@ def as_gradient(layout: Layout, gradient: Any, conjugated: bool = False) -> Vect
                 f"The gradient has the shape {jnp.shape(leaves[i])} where x0 has "
                 f"{layout.leaves[i].shape}."
             )
-    return layout.pack(gradient) if conjugated else tree.each(jnp.conj, layout.pack(gradient))
+    return layout.pack(gradient) if conjugated else layout.pack(gradient).conj()
 
 
 def _forward_gradient(value: Callable[[Vector], Array], x: Vector) -> Vector:
@@ -74,7 +73,7 @@ def _forward_gradient(value: Callable[[Vector], Array], x: Vector) -> Vector:
     flat, unravel = ravel_pytree([(b.real, b.imag) if jnp.iscomplexobj(b) else (b,) for b in x])
 
     def join(flat: Array) -> Vector:
-        return tuple(lax.complex(*parts) if parts[1:] else parts[0] for parts in unravel(flat))
+        return Vector(lax.complex(*parts) if parts[1:] else parts[0] for parts in unravel(flat))
 
     def slope(i: Array) -> Array:
         direction = jnp.zeros_like(flat).at[i].set(1)
@@ -117,7 +116,7 @@ class Objective:
                 except (TypeError, ValueError, NotImplementedError):
                     raise error from None
                 return value, forward, aux
-            return value, tree.each(jnp.conj, gradient), aux
+            return value, gradient.conj(), aux
 
     def differentiable(self) -> "Objective":
         """The same oracle, with a key that covers its higher derivatives too."""
@@ -142,7 +141,7 @@ def _smoothness(code: Code, numbers: tuple[Any, ...], arrays: int, rules: Code) 
 
     def gradient(*inputs: Array) -> Vector:
         with_literals = Program([], [*numbers, *inputs[:arrays]], code)
-        return Objective(with_literals, hunts_nans=False)(inputs[arrays:])[1]
+        return Objective(with_literals, hunts_nans=False)(Vector(inputs[arrays:]))[1]
 
     types = [var.aval for var in code.jaxpr.invars[len(numbers) :]]
     with control.own_rules():

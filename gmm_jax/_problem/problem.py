@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import composite, geometries
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.geometries import Geometry
@@ -118,7 +118,7 @@ class Problem:
         """The point at which the iteration starts, given the user's."""
         inside = self.keep(x, self.layout.round(self.geometry.enter(self.psi, x)))
         # A projection would hide an infinity.
-        return tuple(jnp.where(jnp.isfinite(a), b, jnp.nan) for a, b in zip(x, inside))
+        return Vector(jnp.where(jnp.isfinite(a), b, jnp.nan) for a, b in zip(x, inside))
 
     def is_feasible(self, x: Vector) -> Array:
         """Whether x passes the test of each term, in the entries that are not held."""

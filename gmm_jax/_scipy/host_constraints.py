@@ -14,6 +14,7 @@ from gmm_jax import prox
 from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered, refuse_masked
 from gmm_jax._problem.setup import Setup
@@ -36,7 +37,7 @@ class Linearised:
 
     has_reverse_rules: ClassVar[bool] = False
 
-    def values(self, x: tree.Vector) -> list[Array]:
+    def values(self, x: Vector) -> list[Array]:
         step = x[0] - self.point
         changes = [
             J @ step if hasattr(J, "todense") else tree.matmul(J, step) for J in self.jacobians

@@ -14,6 +14,7 @@ from gmm_jax._core.states import Iterate, Status, Task
 from gmm_jax._drivers import driver, schedule
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg import tree
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.setup import Setup
@@ -24,7 +25,7 @@ from gmm_jax._scipy.host_constraints import HostConstraints
 def _start(inputs: Filtered, old: Iterate | None, constraints: Filtered) -> Iterate:
     problem = inputs.tree.problem()
     if old is None:
-        state = schedule.method_of(problem).start(problem, (inputs.tree.x,))
+        state = schedule.method_of(problem).start(problem, Vector([inputs.tree.x]))
     else:
         state = schedule.restart(problem, old, old.x)
     if constraints.tree is not None:
@@ -49,7 +50,7 @@ def _tell_and_ask(
         observe = functools.partial(rounds.observe, constraints.tree, observe)
 
     def tell(state: Iterate) -> Iterate:
-        state = observe(problem, state, state.proposal, message[1], (message[2:],))
+        state = observe(problem, state, state.proposal, message[1], Vector([message[2:]]))
         return schedule.close_batch(problem, state)
 
     state = control.update_if(message[0] > 0, tell, state)

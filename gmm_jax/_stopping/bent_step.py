@@ -13,7 +13,7 @@ from jax import Array
 from gmm_jax._core.states import Conjugates
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._stopping.face import Limits
 
 
@@ -28,20 +28,18 @@ class _Path(NamedTuple):
 
 def _along(edges: Limits, path: _Path) -> _Path:
     """Go to the next limit, or to the end."""
-    left = Limits(
-        tree.subtract(edges.down, _real(path.move)), tree.subtract(edges.up, _real(path.move))
-    )
+    left = Limits(edges.down - path.move.real, edges.up - path.move.real)
     pressure = left.pressure(path.ahead)
     highest = tree.largest(pressure)
     fraction = jnp.minimum(1 / highest, 1)
-    meets = tuple((block >= highest) & (highest > 1) for block in pressure)
+    meets = Vector((block >= highest) & (highest > 1) for block in pressure)
 
     def moved(move: Array, ahead: Array, meets: Array, down: Array, up: Array) -> Array:
         limit = jnp.where(ahead.real < 0, down, up).astype(move.dtype)
         return jnp.where(meets, limit, move + fraction.astype(move.dtype) * ahead)
 
     move = tree.each(moved, path.move, path.ahead, meets, edges.down, edges.up)
-    ahead = tree.scale(1 - fraction, path.ahead)
+    ahead = (1 - fraction) * path.ahead
     fall_ahead = (1 - fraction) ** 2 * path.fall_ahead
 
     normal = tree.each(lambda meets, d: jnp.where(meets, jnp.sign(d), 0), meets, path.ahead)
@@ -50,8 +48,8 @@ def _along(edges: Limits, path: _Path) -> _Path:
     unit = inverse * column
     give = tree.combine(unit, path.rows)
     excess = inverse * tree.inner(normal, ahead)
-    ahead = tree.subtract(ahead, tree.scale(excess, give))
-    rows = tree.subtract(path.rows, tree.outer(unit, give))
+    ahead = ahead - excess * give
+    rows = path.rows - tree.outer(unit, give)
     return _Path(
         rows=tree.each(lambda meets, rows: jnp.where(meets[None], 0, rows), meets, rows),
         move=move,
@@ -60,10 +58,6 @@ def _along(edges: Limits, path: _Path) -> _Path:
         fall_ahead=jnp.where(inverse > 0, fall_ahead - excess**2 / 2, 0),
         bends=path.bends + 1,
     )
-
-
-def _real(v: Vector) -> Vector:
-    return tuple(block.real for block in v)
 
 
 def within(edges: Limits, found: Conjugates) -> Conjugates:

@@ -22,7 +22,7 @@ from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import Check, Iterate, Proposal, Stage, Status, first_that_holds
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import criteria, probes, progress
 from gmm_jax._stopping.criteria import Estimate
@@ -184,8 +184,8 @@ def _next_probe(
         return in_range(jnp.where(given, 0, h))  # with the least step size, a prox only projects
 
     h = problem.psi.restrict(tree.each(step_size, found.steps, found.distances))
-    downhill = tree.scale(-1, tree.multiply(h, state.gradient))
-    move = tree.select(reading.probed, downhill, tree.add(downhill, probes.tilt(problem, state)))
+    downhill = -(h * state.gradient)
+    move = tree.select(reading.probed, downhill, downhill + probes.tilt(problem, state))
     move = tree.select(stage == Stage.SADDLE, escape, move)
     ray = probes.ray(state)
     ray = tree.select(state.check.stage == Stage.RAY, probes.along_longest(ray), ray)
@@ -223,7 +223,7 @@ def _next_check(
     return old._replace(
         stage=stage,
         probe_sizes=sizes,
-        gradient_changes=tuple(jnp.where(reading.probed, b, 0) for b in old.gradient_changes),
+        gradient_changes=Vector(jnp.where(reading.probed, b, 0) for b in old.gradient_changes),
         closest=jnp.where(closer, distance, jnp.where(reading.probed, old.closest, jnp.inf)),
         idle_probes=jnp.where(idle, old.idle_probes + 1, 0),
     )

@@ -24,7 +24,7 @@ from gmm_jax._core import coordinates, quasi_newton, tolerances
 from gmm_jax._core.states import Conjugates, Iterate, new_conjugates
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import probes
 
@@ -42,6 +42,9 @@ _THAWED = 1e-2
 class Preconditioner(NamedTuple):
     diagonal: Vector
     apply: Callable[[Vector], Vector]
+
+    def without_pairs(self, enabled: Array) -> "Preconditioner":
+        return self._replace(apply=lambda g: tree.select(enabled, self.diagonal * g, self.apply(g)))
 
 
 class Gauge(NamedTuple):
@@ -67,7 +70,7 @@ def gauge(problem: Problem, state: Iterate) -> Gauge:
 
     weights = tree.each(weight, found.diagonal, check.gradient_changes, check.probe_sizes)
     spacing = tolerances.resolution(problem, state)
-    rounding = tree.inner(spacing, tree.multiply(weights, spacing))
+    rounding = tree.inner(spacing, weights * spacing)
     rise = least_rise(problem, state.rounding + rounding / 8) + _ABOVE_NOISE * state.noise
     rise += jnp.where(found.is_nonsmooth, _NONSMOOTH_RISE * tolerances.height(state), 0)
     return Gauge(weights, rounding, quasi_newton.in_range(rise))
@@ -77,10 +80,10 @@ def preconditioner(problem: Problem, state: Iterate) -> Preconditioner:
     """The learned metric in x, with its diagonal thawed."""
     probed = probes.suggested_steps(state, probes.secant_steps(state))
     if state.metric is None or state.metric.diagonal is None:
-        return Preconditioner(probed, functools.partial(tree.multiply, probed))
+        return Preconditioner(probed, lambda g: probed * g)
     metric = coordinates.of(problem).metric_in_x(state.x, state.metric)
     assert metric.diagonal is not None
-    learned = tree.scale(metric.scaling, metric.diagonal)
+    learned = metric.scaling * metric.diagonal
 
     def thawed(learned: Array, probed: Array, change: Array) -> Array:
         return jnp.maximum(learned, jnp.where(change > 0, _THAWED * probed, 0))
@@ -106,14 +109,14 @@ def begin(state: Iterate, inverse: Preconditioner) -> Conjugates:
     last = state.outcome
     is_nonsmooth = state.conjugates.is_nonsmooth
     has_bound = (last.curvature > 0) & ~is_nonsmooth
-    bound = tuple(jnp.abs(change) ** 2 / last.curvature for change in last.gradient_change)
-    noise = tuple(_noise(block, 2 * i) for i, block in enumerate(state.x))
+    bound = Vector(jnp.abs(change) ** 2 / last.curvature for change in last.gradient_change)
+    noise = Vector(_noise(block, 2 * i) for i, block in enumerate(state.x))
     roots = tree.each(jnp.sqrt, inverse.diagonal)
     return new_conjugates(state.x)._replace(
         is_nonsmooth=is_nonsmooth,
         is_resolved=state.conjugates.is_resolved,
-        left_over=tree.divide(noise, roots),
-        diagonal=tuple(jnp.where(has_bound & (block < jnp.inf), block, 0) for block in bound),
+        left_over=noise / roots,
+        diagonal=Vector(jnp.where(has_bound & (block < jnp.inf), block, 0) for block in bound),
     )
 
 
@@ -123,8 +126,8 @@ def conjugate(problem: Problem, found: Conjugates, s: Vector, c: Vector) -> tupl
     of_step = of_change
     if problem.has_dual:
         of_step = jnp.where(found.is_nonsmooth, tree.project(found.changes, s), of_change)
-    s = tree.subtract(s, tree.combine(of_step, found.steps))
-    c = tree.subtract(c, tree.combine(of_change, found.changes))
+    s = s - tree.combine(of_step, found.steps)
+    c = c - tree.combine(of_change, found.changes)
     return s, c
 
 
@@ -147,12 +150,12 @@ def store(found: Conjugates, s: Vector, c: Vector, enabled: Array) -> Conjugates
 
 def beyond(found: Conjugates, g: Vector) -> Vector:
     """The part of a gradient that the directions so far do not explain."""
-    return tree.subtract(g, tree.combine(tree.project(found.steps, g), found.changes))
+    return g - tree.combine(tree.project(found.steps, g), found.changes)
 
 
 def new_direction(found: Conjugates, newest: tuple[Vector, Vector], d: Vector) -> Vector:
     """d, made conjugate to the stored directions, or to the newest if x is too large for any."""
     if len(found.steps[0]):
-        return tree.subtract(d, tree.combine(tree.project(found.changes, d), found.steps))
+        return d - tree.combine(tree.project(found.changes, d), found.steps)
     s, c = newest
-    return tree.subtract(d, tree.scale(tree.inner(c, d), s))
+    return d - tree.inner(c, d) * s

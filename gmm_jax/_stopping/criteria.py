@@ -20,7 +20,7 @@ from jax import Array
 from gmm_jax._core import steps, tolerances
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import probes
 
@@ -59,15 +59,15 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
     x = state.x
     sizes = state.check.probe_sizes
     secant = probes.secant_steps(state)
-    spacing = tree.scale(tolerances.spacing(problem), tree.absolute(x))
+    spacing = tolerances.spacing(problem) * abs(x)
 
     def beyond_rounding(step: steps.Step) -> Vector:
-        lengths = tree.absolute(tree.subtract(x, step.point))
+        lengths = abs(x - step.point)
         return tree.each(lambda length, spacing: jnp.maximum(length - spacing, 0), lengths, spacing)
 
     h = problem.psi.restrict(secant)
     step = steps.diagonal(problem, x, h).step(aggregate)
-    back = tree.subtract(x, step.point)
+    back = x - step.point
     d = beyond_rounding(step)
     if not problem.psi.has_elementwise_steps:
         # One step size for a group suits its stiff entries, and rounds to no step in the others.
@@ -75,18 +75,18 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
         # An entry that f ignores has no size of its own, and would make the long step infinite.
         changes = state.check.gradient_changes
         secant = tree.each(lambda own, h, dg: jnp.where(dg > 0, own, h), secant, h, changes)
-        inverse = problem.psi.restrict(tuple(1 / block for block in secant))
-        long = tuple(1 / block for block in inverse)
+        inverse = problem.psi.restrict(1 / secant)
+        long = 1 / inverse
         far = beyond_rounding(steps.diagonal(problem, x, long).step(aggregate))
         d = tree.each(lambda d, far, h, long: jnp.maximum(d, far * h / long), d, far, secant, long)
         h = tree.each(jnp.maximum, h, secant)
-    distances = tree.divide(d, sizes)
+    distances = d / sizes
     sums = tree.measure(
         products={
-            "gain": (d, tree.divide(d, h)),
+            "gain": (d, d / h),
             "curvature": (state.check.gradient_changes, sizes),
             "slope": (aggregate, back),
-            "rounding": (spacing, tree.divide(spacing, h)),
+            "rounding": (spacing, spacing / h),
         },
         largest={"farthest": distances},
     )

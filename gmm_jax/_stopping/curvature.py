@@ -13,7 +13,7 @@ from gmm_jax._core import tolerances
 from gmm_jax._core.states import Conjugates, Iterate, Stage
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import conjugates
 from gmm_jax._stopping.conjugates import AIM, Gauge
@@ -64,7 +64,7 @@ class Probe(NamedTuple):
     def normalised(self) -> tuple[Vector, Vector]:
         """s and c, scaled so that `<s, c> = 1`. Both are zero unless the probe is resolved."""
         zeros = tree.zeros_like(self.step)
-        pair = (tree.scale(self.unit, self.step), tree.scale(self.unit, self.change))
+        pair = (self.unit * self.step, self.unit * self.change)
         return tree.select(self.is_resolved, pair, (zeros, zeros))
 
 
@@ -72,9 +72,9 @@ def _flattest(found: Conjugates, weights: Vector, s: Vector, squared_length: Arr
     """The least curvature of a direction so far, over its diagonal, without its part along s."""
     if not len(found.steps[0]):
         return jnp.ones_like(squared_length)
-    along = tree.project(found.steps, tree.multiply(weights, s)) / squared_length
-    rows = tree.subtract(found.steps, tree.outer(along, s))
-    lengths = tree.project(tuple(jnp.abs(block) ** 2 for block in rows), weights)
+    along = tree.project(found.steps, weights * s) / squared_length
+    rows = found.steps - tree.outer(along, s)
+    lengths = tree.project(abs(rows) ** 2, weights)
     return 1 / reduce.largest(jnp.nan_to_num(lengths))
 
 
@@ -98,22 +98,22 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     probed = is_last | (state.check.stage == Stage.CONJUGATE)
     is_smooth = ~found.is_nonsmooth
 
-    raw_step = tree.subtract(state.proposal.point, state.x)
-    raw_change = tree.add(last.gradient_change, face.bend(raw_step))
-    raw_change = tuple(jnp.where(last.finite, block, 0) for block in raw_change)
+    raw_step = state.proposal.point - state.x
+    raw_change = last.gradient_change + face.bend(raw_step)
+    raw_change = Vector(jnp.where(last.finite, block, 0) for block in raw_change)
     s, c = conjugates.conjugate(problem, found, raw_step, raw_change)
     weights = gauge.weights
     # The slope under a coupled term is a difference of two points, over the step size.
-    cancelled = face.by_kind(tree.zeros_like(s), tree.multiply(tree.divide(s, face.h), state.x))
+    cancelled = face.by_kind(tree.zeros_like(s), s / face.h * state.x)
     sums = tree.measure(
         {
             "whole": (raw_step, raw_change),
             "curvature": (s, c),
             "slope": (s, face.slope),
             "raw_slope": (raw_step, face.slope),
-            "length": (s, tree.multiply(weights, s)),
+            "length": (s, weights * s),
             "share": (s, found.left_over),
-            "along": (tree.multiply(weights, s), found.step),
+            "along": (weights * s, found.step),
             "cancelled": (cancelled, cancelled),
         }
     )

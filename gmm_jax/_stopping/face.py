@@ -17,7 +17,7 @@ from jax import Array
 from gmm_jax._core import steps
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import conjugates, probes
@@ -76,7 +76,7 @@ class Face:
 
     def pull(self, g: Vector) -> Vector:
         """The transpose of `push`, for a gradient."""
-        return self.by_kind(self.push(g), tree.divide(self.push(tree.multiply(self.h, g)), self.h))
+        return self.by_kind(self.push(g), self.push(self.h * g) / self.h)
 
     def released(self, slope: Vector) -> Vector:
         """True for each pinned entry that this slope pulls away."""
@@ -84,7 +84,7 @@ class Face:
 
     def bend(self, s: Vector) -> Vector:
         """The change in the gradient of psi over a step s on the face."""
-        coupled = tree.divide(tree.subtract(s, self.jacobian(s)), self.h)
+        coupled = (s - self.jacobian(s)) / self.h
         return self.by_kind(self.problem.psi.map(_curvature_times, s), coupled)
 
     def room(self, move: Vector) -> Array:
@@ -95,15 +95,15 @@ class Face:
     def point(self, move: Vector) -> Vector:
         """The feasible point for this move from x."""
         problem = self.problem
-        straight = tree.add(self.x, move)
+        straight = self.x + move
         if problem.is_positive:
             straight = tree.each(jnp.maximum, straight, geometries.floor_for_step(self.x))
         point = problem.keep(self.x, problem.psi.map(_within_bounds, straight))
         if not all(isinstance(term, Separable) for term, _ in problem.psi.parts):
-            point = self.by_kind(point, problem.prox(self.x, tree.add(self.anchor, move), self.h))
+            point = self.by_kind(point, problem.prox(self.x, self.anchor + move, self.h))
         if not problem.geometry.has_known_domain:
             point = problem.geometry.enter(problem.psi, point)
-        step = steps.Step(point, None, ())
+        step = steps.Step(point, None)
         return steps.within(problem, self.x, step, tree.ones_like(self.x), jnp.inf)[0].point
 
 
@@ -122,7 +122,7 @@ def _by_kind(problem: Problem, separable: Vector, coupled: Vector) -> Vector:
 
 def _curvature_times(term: Term, s: Vector) -> Vector:
     if isinstance(term, Separable) and term.l2 is not None:
-        return (term.l2 * s[0],)
+        return Vector([term.l2 * s[0]])
     return tree.each(jnp.zeros_like, s)
 
 
@@ -131,14 +131,18 @@ def _within_bounds(term: Term, x: Vector) -> Vector:
 
 
 def _l1_weight(term: Term, x: Vector) -> Vector:
-    zeros = tuple(jnp.zeros_like(block.real) for block in x)
-    return (zeros[0] + term.l1,) if isinstance(term, Separable) and term.l1 is not None else zeros
+    zeros = Vector(jnp.zeros_like(block.real) for block in x)
+    return (
+        Vector([zeros[0] + term.l1])
+        if isinstance(term, Separable) and term.l1 is not None
+        else zeros
+    )
 
 
 def _bounds(problem: Problem, x: Vector) -> Limits:
     def to_bound(side: float) -> Vector:
-        bound = problem.psi.map(_within_bounds, tree.scale(side * jnp.inf, tree.ones_like(x)))
-        return tree.each(lambda bound, x: bound - x.real, bound, x)
+        bound = problem.psi.map(_within_bounds, side * jnp.inf * tree.ones_like(x))
+        return bound - x.real
 
     down = to_bound(-1)
     if problem.is_positive:
@@ -151,10 +155,10 @@ def _with_exits(face: Face, state: Iterate) -> Face:
     problem = face.problem
     found = state.conjugates
     weights = problem.psi.map(_l1_weight, face.x)
-    smooth = tree.add(state.gradient, problem.psi.map(_curvature_times, face.x))
+    smooth = state.gradient + problem.psi.map(_curvature_times, face.x)
     signs = tree.each(jnp.where, face.on_corner, face.exits, tree.each(jnp.sign, face.x))
-    signed = tree.add(smooth, tree.multiply(weights, signs))
-    ahead = tree.add(conjugates.beyond(found, signed), tree.subtract(smooth, signed))
+    signed = smooth + weights * signs
+    ahead = conjugates.beyond(found, signed) + (smooth - signed)
 
     def way_out(on_corner: Array, inward: Array, ahead: Array) -> Array:
         return jnp.where(on_corner, -jnp.sign(ahead), inward)
@@ -171,7 +175,7 @@ def _with_exits(face: Face, state: Iterate) -> Face:
 
     exits = tree.each(way_out, face.on_corner, face.exits, ahead)
     sides = tree.each(side_of, exits, face.x, face.on_corner)
-    slope = problem.unheld(tree.add(smooth, tree.multiply(weights, sides)))
+    slope = problem.unheld(smooth + weights * sides)
     down = tree.each(functools.partial(edge, -1), face.bounds.down, face.x, sides, weights)
     up = tree.each(functools.partial(edge, 1), face.bounds.up, face.x, sides, weights)
     return dataclasses.replace(
@@ -199,11 +203,11 @@ def at(problem: Problem, state: Iterate) -> Face:
     x = state.x
     g = state.gradient
     h = problem.psi.restrict(probes.secant_steps(state))
-    h = _by_kind(problem, h, tree.scale(problem.layout.eps**_SHORT, h))
-    v = tree.subtract(x, tree.multiply(h, g))
+    h = _by_kind(problem, h, problem.layout.eps**_SHORT * h)
+    v = x - h * g
     y, jacobian = jax.linearize(lambda v: problem.prox(x, v, h), v)
     bounds = _bounds(problem, x)
-    ones = tree.add(tree.zeros_like(x), tree.ones_like(x))
+    ones = tree.zeros_like(x) + tree.ones_like(x)
     passed = jacobian(ones)
     weights = problem.psi.map(_l1_weight, x)
     movable = problem.unheld(ones)
@@ -228,19 +232,19 @@ def at(problem: Problem, state: Iterate) -> Face:
             settling=jnp.where(is_stopped, y[i] - x[i], 0),
         )
 
-    free, on_corner, exits, settling = zip(*map(entries, range(len(x))))
+    free, on_corner, exits, settling = map(Vector, zip(*map(entries, range(len(x)))))
     face = Face(
         problem=problem,
         x=x,
         h=h,
-        anchor=tree.add(v, tree.subtract(x, y)),
+        anchor=v + (x - y),
         jacobian=jacobian,
         bounds=bounds,
         edges=bounds,
-        free=_by_kind(problem, free, tuple(jnp.ones(block.shape, bool) for block in x)),
+        free=_by_kind(problem, free, Vector(jnp.ones(block.shape, bool) for block in x)),
         on_corner=on_corner,
         exits=exits,
-        slope=tree.divide(tree.subtract(x, y), h),
+        slope=(x - y) / h,
         settling=_by_kind(problem, settling, tree.zeros_like(x)),
     )
     return _with_exits(face, state)

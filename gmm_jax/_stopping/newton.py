@@ -13,7 +13,7 @@ from gmm_jax._core import tolerances
 from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import face, progress, sweep
 from gmm_jax._stopping.check import Result
@@ -40,9 +40,9 @@ def _lengths(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array
     sizes = tolerances.sizes_for_steps(problem, state)
     sums = tree.measure(
         products={
-            "step": (step, tree.multiply(weights, step)),
-            "sizes": (sizes, tree.multiply(weights, sizes)),
-            "x": (state.x, tree.multiply(weights, state.x)),
+            "step": (step, weights * step),
+            "sizes": (sizes, weights * sizes),
+            "x": (state.x, weights * state.x),
         },
         largest={"largest step": step, "largest sizes": sizes, "largest x": state.x},
     )
@@ -69,8 +69,8 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
 
 def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     """Whether x has gone so far along a valley that its rounding shows beside the whole gain."""
-    way = tree.scale(problem.layout.eps, tree.subtract(state.x, state.origin))
-    rounding = tree.inner(way, tree.multiply(turn.gauge.weights, way))
+    way = problem.layout.eps * (state.x - state.origin)
+    rounding = tree.inner(way, turn.gauge.weights * way)
     gain = state.first_value - state.lowest_value
     scale = tolerances.height(state) + gain / 10 + turn.gauge.rounding_of_x
     without_valley = 16 * problem.layout.eps**2 * gain
@@ -80,7 +80,7 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
 def _is_unbounded(problem: Problem, state: Iterate, turn: Turn) -> Array:
     """Far along a valley that falls for ever, terms of the size `<x, W x>` cancel in f."""
     sizes = tree.measure(
-        products={"terms": (state.x, tree.multiply(turn.gauge.weights, state.x))},
+        products={"terms": (state.x, turn.gauge.weights * state.x)},
         largest={"x": state.x, "origin": state.origin},
     )
     error = problem.layout.eps / 10 * sizes["terms"]
@@ -115,17 +115,17 @@ def _within_bounds(on: Face, move: Vector, stage: Array) -> tuple[Vector, Array]
     if not face.has_edges(on.problem):
         return move, jnp.array(False)
     ahead = on.room(move)
-    behind = on.room(tree.scale(-1, move))
+    behind = on.room(-move)
     turns = (stage == Stage.CONJUGATE) & (ahead < 1) & (behind > ahead)
     fraction = jnp.minimum(_CLEAR_OF_BOUND * jnp.where(turns, behind, ahead), 1)
     fraction = jnp.where(stage == Stage.STEP, 1, fraction)
-    return tree.scale(jnp.where(turns, -fraction, fraction), move), fraction < 1
+    return jnp.where(turns, -fraction, fraction) * move, fraction < 1
 
 
 def _proposal(state: Iterate, on: Face, move: Vector, stage: Array) -> Proposal:
     point = on.point(move)
-    s = tree.subtract(point, state.x)
-    gain = -tree.inner(s, tree.add(on.slope, tree.scale(0.5, on.bend(s))))
+    s = point - state.x
+    gain = -tree.inner(s, on.slope + 0.5 * on.bend(s))
     return state.proposal._replace(
         point=point,
         error=jnp.zeros_like(state.f),
@@ -172,7 +172,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     factor = tolerances.backtracking_factor(last)
     status, stage, residual, factor, result = reduce.once((status, stage, residual, factor, result))
 
-    shorter = tree.scale(factor, tree.subtract(state.proposal.point, state.x))
+    shorter = factor * (state.proposal.point - state.x)
     move = tree.select(stepped, shorter, tree.select(turn.is_measured, found.step, turn.move))
     move, is_cut = _within_bounds(turn.face, move, stage)
     again = (turn.is_repeat & ~turn.is_measured) | retries

@@ -8,7 +8,7 @@ from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import Iterate, Proposal
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 
 # Along an entry whose slope has hardly changed, the next probe goes this many times as far. A probe
@@ -87,7 +87,7 @@ def widened(problem: Problem, state: Iterate, curvature: Array) -> Vector:
 
 def ray(state: Iterate) -> Vector:
     """From zero through x. If the start is much nearer to x, or much farther, from the start."""
-    moved = tree.subtract(state.x, state.origin)
+    moved = state.x - state.origin
     sizes = tree.measure({}, {"moved": moved, "x": state.x})
     from_start = (2 * sizes["moved"] < sizes["x"]) | (2 * sizes["x"] < sizes["moved"])
     return tree.select(from_start, moved, state.x)
@@ -96,7 +96,7 @@ def ray(state: Iterate) -> Vector:
 def along_longest(move: Vector) -> Vector:
     """Without the entries that are far shorter than the longest, which may have settled."""
     least = _FAR_SHORTER * tree.largest(move)
-    return tuple(jnp.where(jnp.abs(block) > least, block, 0) for block in move)
+    return Vector(jnp.where(jnp.abs(block) > least, block, 0) for block in move)
 
 
 def to_zero(state: Iterate) -> Vector:
@@ -126,8 +126,8 @@ def _unmoved(problem: Problem, state: Iterate) -> Vector:
     """
     scales = state.check.probe_sizes
     if state.metric is not None:
-        scales = tree.scale(tolerances.probe(problem), state.metric.scales)
-    moved = tree.divide(tree.absolute(tree.subtract(state.x, state.origin)), scales)
+        scales = tolerances.probe(problem) * state.metric.scales
+    moved = abs(state.x - state.origin) / scales
     slight = problem.layout.eps**0.5 * tree.largest(moved)
 
     def size(moved: Array, g: Array, scale: Array) -> Array:
@@ -146,9 +146,9 @@ def towards_negative_curvature(
     moved. If there are none, it is a step of the power method towards the least eigenvector.
     """
     sizes = _unmoved(problem, state)
-    step = tree.subtract(state.proposal.point, state.x)
+    step = state.proposal.point - state.x
     last = tree.each(lambda s, size: jnp.where(size > 0, s.real / size, 0), step, sizes)
-    image = tree.each(lambda y, size: y.real * size, state.outcome.gradient_change, sizes)
+    image = state.outcome.gradient_change.real * sizes
     falling = tree.each(lambda p, q: jnp.where(p * q < 0, p, 0), last, image)
     norms = tree.measure({}, {"last": last, "image": image, "falling": falling})
 
@@ -168,10 +168,10 @@ def towards_negative_curvature(
 def proposal(problem: Problem, state: Iterate, move: Vector, h: Vector) -> Proposal:
     """The probe at `prox(x + move)`, for the step sizes h."""
     x = state.x
-    point = problem.prox(x, tree.add(x, move), h)
+    point = problem.prox(x, x + move, h)
     if not problem.geometry.has_known_domain:
         point = problem.geometry.enter(problem.psi, point)
-    step, _ = steps.within(problem, x, steps.Step(point, None, ()), tree.ones_like(x), jnp.inf)
+    step, _ = steps.within(problem, x, steps.Step(point, None), tree.ones_like(x), jnp.inf)
     yes = jnp.array(True)
     return state.proposal._replace(
         point=step.point,

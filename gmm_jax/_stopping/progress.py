@@ -139,7 +139,7 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     """How far x has gone since F levelled off."""
     eps = problem.layout.eps
     noise = tolerances.noise(state)
-    moved = tree.subtract(state.x, state.origin)
+    moved = state.x - state.origin
     sizes = tree.measure({}, {"travel": moved, "x": state.x, "origin": state.origin})
     fall = state.first_value - state.value
     gain = state.progress.last_value - state.value
@@ -154,7 +154,7 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     is_unbounded = runs_away | is_drowned_far_below(state, sizes, noise)
     # Entries that f hardly depends on any more have drifted to where it is mostly rounding.
     longest = probes.along_longest(moved)
-    reaches = tree.divide(longest, sameness.step_sizes(problem, state))
+    reaches = longest / sameness.step_sizes(problem, state)
     is_weak = tree.inner(longest, reaches) < jnp.minimum(fall, tolerances.height(state))
     visible = jnp.maximum(_NOISY * state.rounding, tolerances.SLIGHT**2 * tolerances.height(state))
     is_noisy = (state.noise > visible) & (gain < _SLIGHT_FALL * noise)

@@ -9,7 +9,7 @@ from gmm_jax._core import tolerances
 from gmm_jax._core.states import Conjugates, Iterate, Stage
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import bent_step, conjugates, curvature, face
 from gmm_jax._stopping.conjugates import AIM, Gauge, Preconditioner
@@ -41,8 +41,8 @@ class Turn(NamedTuple):
 def _from_aggregate(state: Iterate) -> Iterate:
     """At a nonsmooth point the aggregate stands in for the gradient. Elsewhere they are equal."""
     aggregate = state.proposal.aggregate
-    offset = tree.subtract(state.gradient, aggregate)
-    change = tree.add(state.outcome.gradient_change, offset)
+    offset = state.gradient - aggregate
+    change = state.outcome.gradient_change + offset
     outcome = state.outcome._replace(gradient_change=change)
     return state._replace(gradient=aggregate, outcome=outcome)
 
@@ -56,7 +56,7 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     multiple = jnp.where(probe.is_resolved, probe.slope * probe.unit * probe.unit, 0)
     multiple = jnp.where(is_redundant, probe.along, multiple)
     multiple = jnp.where(probe.leads_down, jnp.where(probe.slope > 0, 2, -2), multiple)
-    change = tuple(jnp.where(multiple != 0, multiple * block, 0) for block in probe.step)
+    change = Vector(jnp.where(multiple != 0, multiple * block, 0) for block in probe.step)
     gain = jnp.where(multiple != 0, multiple * probe.slope / 2, 0)
     # A real slope that no probe can follow may hide any fall.
     gain = jnp.where(probe.is_lost, tolerances.slight_fall(state) / tolerances.SLIGHT, gain)
@@ -66,8 +66,8 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     is_unclear = is_redundant & ~probe.has_gap & ~found.is_nonsmooth
     return found._replace(
         probes=found.probes + ((stage == Stage.CONJUGATE) | (stage == Stage.DOWNHILL)),
-        left_over=tree.subtract(found.left_over, tree.scale(share, c)),
-        step=tree.subtract(found.step, change),
+        left_over=found.left_over - share * c,
+        step=found.step - change,
         fall=found.fall + gain,
         doubt=found.doubt + doubt**2,
         is_resolved=found.is_resolved & ~(probe.leads_down | probe.is_lost | is_unclear),
@@ -91,7 +91,7 @@ def _is_settled(state: Iterate, on: Face, gauge: Gauge, inverse: Preconditioner)
     found = state.conjugates
     on_face = on.pull(found.left_over)
     sums = tree.measure(
-        products={"left": (on_face, tree.multiply(inverse.diagonal, on_face))},
+        products={"left": (on_face, inverse.diagonal * on_face)},
         largest={"slope": on.slope},
     )
     probes = found.probes.astype(state.f.dtype)
@@ -110,16 +110,16 @@ def _direction(turn: Turn, z: Vector, inverse: Preconditioner) -> tuple[Vector, 
     on = turn.face
     weights = turn.gauge.weights
     d = on.push(inverse.apply(on.pull(z)))
-    d = tuple(jnp.where(turn.found.size < on.dimension, block, 0) for block in d)
+    d = Vector(jnp.where(turn.found.size < on.dimension, block, 0) for block in d)
     if face.has_edges(on.problem):
         h = tree.each(lambda weight, h: jnp.where(weight > 0, 1 / weight, h), weights, on.h)
-        leaves = tuple(block & turn.is_last for block in on.released(z))
-        d = tree.each(jnp.where, leaves, tree.multiply(h, z), d)
+        leaves = Vector(block & turn.is_last for block in on.released(z))
+        d = tree.each(jnp.where, leaves, h * z, d)
     new = conjugates.new_direction(turn.found, turn.probe.normalised, d)
     sums = tree.measure(
         products={
             "by_metric": (d, z),
-            "by_diagonal": (new, tree.multiply(weights, new)),
+            "by_diagonal": (new, weights * new),
             "slope": (new, on.slope),
         },
         largest={"entry": new},
@@ -136,7 +136,7 @@ def _within_edges(state: Iterate, on: Face, found: Conjugates) -> Conjugates:
     """A bend may hide a fall beyond it, so the first bent step is always taken."""
     bent = bent_step.within(on.edges, found)
     fall = jnp.where(state.check.failures > 0, bent.fall, found.fall)
-    step = tree.add(bent.step, on.settling)
+    step = bent.step + on.settling
     pinned = tree.each(lambda free, step: jnp.where(free, 0, step), on.free, step)
     return bent._replace(
         step=step,
@@ -162,12 +162,18 @@ def turn(problem: Problem, state: Iterate) -> Turn:
     gives_up = probe.leads_down | probe.is_lost
     is_repeat = was_last | (stage == Stage.CONJUGATE)
     is_repeat &= ~probe.is_resolved & ~probe.is_flat & ~gives_up
-    is_last = was_last | (~is_repeat & (probe.is_flat | _is_settled(state, on, gauge, inverse)))
+    # The pairs lead along the flattest direction first. If bounds block it, the diagonal goes on.
+    is_blocked = probe.is_flat & found.is_limited & ~found.was_blocked & face.has_edges(problem)
+    is_settled = (probe.is_flat & ~is_blocked) | _is_settled(state, on, gauge, inverse)
+    is_last = was_last | (~is_repeat & is_settled)
+    found = found._replace(was_blocked=found.was_blocked | is_blocked)
     found, is_repeat, is_last = reduce.once((found, is_repeat, is_last))
     so_far = Turn(found, on, gauge, probe, probe.step, is_repeat, is_last, gives_up)
 
     # The last probe follows what is left of the gradient.
     z = conjugates.beyond(found, tree.select(is_last, on.slope, found.left_over))
+    if face.has_edges(problem):
+        inverse = inverse.without_pairs(found.was_blocked)
     direction, length = _direction(so_far, z, inverse)
     is_measured = gives_up | (~is_repeat & (was_last | (length == 0)))
     is_measured &= stage != Stage.STEP
@@ -179,5 +185,5 @@ def turn(problem: Problem, state: Iterate) -> Turn:
     )
     if face.has_edges(problem):
         found = control.update_if(is_measured, lambda it: _within_edges(state, on, it), found)
-    move = tree.scale(factor, tree.select(is_repeat, probe.step, direction))
+    move = factor * tree.select(is_repeat, probe.step, direction)
     return so_far._replace(found=found, move=move, is_measured=is_measured)

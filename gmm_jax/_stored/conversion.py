@@ -5,10 +5,12 @@ optax finds `value`, `grad` and `count` by name anywhere in a state, so no field
 
 import functools
 import typing
+from collections.abc import Mapping
 from typing import Any
 
 from gmm_jax._core.states import Iterate
-from gmm_jax._stored.states import Fields, State
+from gmm_jax._linalg.vector import Vector
+from gmm_jax._stored.states import State
 
 # The key under which the working fields lie. Raise it in a release that changes any of them.
 WORK = "v1"
@@ -17,7 +19,9 @@ _AS_THEY_ARE = [name for name in State._fields if name in Iterate._fields]
 
 
 def as_fields(node: Any) -> Any:
-    """Named tuples as dicts, without the fields that are None."""
+    """Named tuples as dicts, without the fields that are None, and vectors as tuples."""
+    if isinstance(node, Vector):
+        return node.blocks
     if not hasattr(node, "_fields"):
         return node
     return {name: as_fields(child) for name, child in node._asdict().items() if child is not None}
@@ -32,11 +36,13 @@ def _kinds(kind: Any) -> dict[str, list[Any]]:
     }
 
 
-def from_fields(kind: Any, fields: Fields) -> Any:
+def from_fields(kind: Any, fields: Mapping[str, Any]) -> Any:
     """The inverse of `as_fields`."""
 
     def child(node: Any, options: list[Any]) -> Any:
-        if node is None or not options:
+        if type(node) is tuple:
+            return Vector(node)
+        if not options or not isinstance(node, Mapping):
             return node
         return from_fields(min(options, key=lambda o: len(set(o._fields) ^ set(node))), node)
 
@@ -58,7 +64,7 @@ def to_state(iterate: Iterate) -> State:
 
 
 def to_iterate(state: State) -> Iterate:
-    fields = state.work[WORK] | {name: getattr(state, name) for name in _AS_THEY_ARE}
+    fields = state.work[WORK] | {name: getattr(state, name) for name in _AS_THEY_ARE} | {"x": None}
     fields["bundle"] = state.cuts
     fields["supervisor"] = fields["supervisor"] | {"stored_at": state.cuts["stored_at"]}
     if state.multipliers is not None:
@@ -66,4 +72,4 @@ def to_iterate(state: State) -> Iterate:
             "multipliers": state.multipliers["rows"],
             "stiffness": state.multipliers["stiffness"],
         }
-    return from_fields(Iterate, fields)
+    return from_fields(Iterate, fields)._replace(x=state.x)

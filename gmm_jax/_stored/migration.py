@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from gmm_jax._core.states import FORMAT_VERSION
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.layout import Layout, is_variable
 from gmm_jax._stored import mappings, readers, rebuild, released
 from gmm_jax._stored.conversion import WORK
@@ -79,10 +80,12 @@ def _stochastic(stored: Any, like: StochasticState, where: str) -> StochasticSta
     if shapes == _shapes(like.slope):
         return _fill_children(stored, like, where)
     layout = Layout.of(like.slope)
-    if shapes != _shapes(layout.shapes()):
+    if shapes != _shapes(layout.shapes().blocks):
         raise _misfit(where)
     old = mappings.normalised(stored)
-    trees = {name: layout.as_changes(old[name], narrow=False) for name in ("slope", "squares")}
+    trees = {
+        name: layout.as_changes(Vector(old[name]), narrow=False) for name in ("slope", "squares")
+    }
     return StochasticState(**(old | trees))
 
 

@@ -12,8 +12,8 @@ from jax import Array, lax
 from gmm_jax._core import coordinates
 from gmm_jax._core.quasi_newton import CompactPairs, ExplicitPairs, Metric
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
-from gmm_jax._stored.conversion import as_fields
+from gmm_jax._linalg.vector import Vector
+from gmm_jax._stored.conversion import as_fields, from_fields
 from gmm_jax._stored.states import Fields
 
 _UNCHANGED = ("status", "residual", "num_steps", "num_evals", "num_dual_steps", "f", "gradient")
@@ -29,6 +29,7 @@ def _is_compact(like: Fields) -> bool:
 
 def _learned_in_x(metric: Metric, x: Vector) -> Fields:
     """Formats 1 and 2 learned the metric in x, also in a positive geometry."""
+    metric = from_fields(Metric, as_fields(metric))  # which makes vectors of its tuples
     if metric.diagonal is not None and all(map(jnp.isrealobj, x)):
         metric = tree.select(metric.in_roots, coordinates.into_roots(x, metric), metric)
     return as_fields(metric)
@@ -40,8 +41,8 @@ def _replayed(old: Fields, x: Vector, like: Fields) -> CompactPairs | ExplicitPa
 
     def replay(age: Array, pairs: CompactPairs | ExplicitPairs) -> CompactPairs | ExplicitPairs:
         slot = (old["newest"] + 1 + age) % count
-        s = tuple(block[slot] for block in old["steps"])
-        y = tuple(block[slot] for block in old["changes"])
+        s = Vector(block[slot] for block in old["steps"])
+        y = Vector(block[slot] for block in old["changes"])
         return tree.select(old["stored"][slot], pairs.add(s, y, jnp.array(True)), pairs)
 
     empty = (CompactPairs if _is_compact(like) else ExplicitPairs).empty(count, x)
@@ -55,7 +56,7 @@ def _metric_of_format_1(old: Fields, x: Vector, like: Fields, started: Array) ->
         diagonal=learned.get("diagonal"),
         scaling=jnp.where(started, learned.get("scale", old["step_size"]), 0),
         boost=learned.get("boost", like["metric"]["boost"]),
-        scales=tuple(jnp.where(block != 0, jnp.abs(block), 1) for block in x),
+        scales=Vector(jnp.where(block != 0, jnp.abs(block), 1) for block in x),
         radius=jnp.ones_like(old["f"]),
         in_roots=like["metric"]["in_roots"],
     )

@@ -11,7 +11,7 @@ from gmm_jax._core.round_states import new_units
 from gmm_jax._core.states import Iterate
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._stored import conversion, readers
 from gmm_jax._stored.states import Fields, State
 
@@ -42,7 +42,7 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
     rounds = like.rounds
     if rounds is not None:
         rounds = rounds._replace(
-            multipliers=durable["multipliers"]["rows"],
+            multipliers=Vector(durable["multipliers"]["rows"]),
             stiffness=durable["multipliers"]["stiffness"],
             units=new_units(x, rounds.multipliers),
             has_ended=durable["status"] != states.Status.RUNNING,
@@ -54,15 +54,15 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
         num_evals=calls,
         num_dual_steps=durable["num_dual_steps"],
         f=f,
-        gradient=durable["gradient"],
-        origin=durable["origin"],
+        gradient=Vector(durable["gradient"]),
+        origin=Vector(durable["origin"]),
         roughness=durable["roughness"],
         step_size=durable["step_size"],
         first_value=value,
         lowest_value=value,
         rounding=jnp.where(started, 4 * jnp.finfo(f.dtype).eps * height, 0),
         proposal=blank.proposal._replace(
-            aggregate=durable["gradient"],
+            aggregate=Vector(durable["gradient"]),
             gain=None if psi is None else jnp.full_like(f, jnp.inf),
             # With no pairs a trial cannot choose a point. It repeats x, and the dual takes over.
             pending=~started | (metric is not None and metric.pairs is None),
@@ -79,7 +79,7 @@ def _rebuilt(version: int, old: Fields, variables: list[Array], like: State) -> 
     """`old` is a state of this format as nested dicts, and `variables` are the leaves of its x."""
 
     def one(old: Fields, variables: list[Array], like: State) -> State:
-        x = _in_blocks(variables, like.gradient)
+        x = _in_blocks(variables, Vector(like.gradient))
         durable = readers.READERS[version](old, x, conversion.as_fields(like))
         return conversion.to_state(_iterate(durable, x, conversion.to_iterate(like)))
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 
 T = TypeVar("T")
 Axis = int | tuple[int, ...] | None
@@ -70,7 +70,7 @@ class Term(abc.ABC):
 
         A sum or a norm may be off by the relative `tolerance`. A bound must hold exactly.
         """
-        return (jnp.array(False),) * len(x)
+        return Vector([jnp.array(False)] * len(x))
 
     def along_equations(self, x: Vector, g: Vector) -> Vector:
         """The gradient g at x, less a multiple of the normals of the term's linear equations.
@@ -108,21 +108,21 @@ class Term(abc.ABC):
 def group_sum(x: Vector, axis: Axis) -> Vector:
     """Sums along `axis` of each leaf, or over all entries of all leaves, ready to broadcast."""
     if axis is None:
-        return (tree.sum_all(x),) * len(x)
-    return tuple(jnp.sum(block, axis, keepdims=True) for block in x)
+        return Vector([tree.sum_all(x)] * len(x))
+    return Vector(jnp.sum(block, axis, keepdims=True) for block in x)
 
 
 def level(h: Vector, axis: Axis) -> Vector:
     """Replace the entries of each group by their harmonic mean, which the stiff ones govern."""
     ones = tree.ones_like(h)
-    mean = tree.divide(group_sum(ones, axis), group_sum(tree.divide(ones, h), axis))
-    return tree.multiply(ones, mean)
+    mean = group_sum(ones, axis) / group_sum(ones / h, axis)
+    return ones * mean
 
 
 def norms(x: Vector, axis: Axis) -> Vector:
     """Euclidean norms of groups, with a zero derivative at zero."""
-    squares = group_sum(tuple((block * jnp.conj(block)).real for block in x), axis)
-    return tuple(jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s))) for s in squares)
+    squares = group_sum(Vector((block * jnp.conj(block)).real for block in x), axis)
+    return Vector(jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s))) for s in squares)
 
 
 def shrink(v: Array, norm: Array, amount: Array) -> Array:
@@ -140,7 +140,7 @@ def soft_threshold(v: Array, amount: Array) -> Array:
 def unless_close(x: Vector, projected: Vector) -> Vector:
     """Keep a point that is feasible up to rounding, so that a warm start is not disturbed."""
     slack = SLACK * jnp.finfo(x[0].dtype).eps * tree.max_abs(x)
-    return tree.select(tree.max_abs(tree.subtract(x, projected)) <= slack, x, projected)
+    return tree.select(tree.max_abs(x - projected) <= slack, x, projected)
 
 
 def finite_and_not_negative(name: str, value: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms.base import Term, pytree, static, unless_close
 
 
@@ -41,9 +41,9 @@ class Custom(Term):
 
     def outside(self, x: Vector, tolerance: float) -> Vector:
         """A projection is its own test: every point is one of its results, or between two."""
-        return (self.value(x) == jnp.inf,) * len(x)
+        return Vector([self.value(x) == jnp.inf] * len(x))
 
     def project(self, x: Vector) -> Vector:
         # As the step goes to zero, a prox becomes the projection onto the domain of psi.
-        step = tree.scale(float(jnp.finfo(x[0].dtype).tiny) ** 0.75, tree.ones_like(x))
+        step = float(jnp.finfo(x[0].dtype).tiny) ** 0.75 * tree.ones_like(x)
         return unless_close(x, self.prox(x, step))

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from gmm_jax._linalg import systems, tree
-from gmm_jax._linalg.tree import Vector, matmul
+from gmm_jax._linalg.tree import matmul
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms import polyhedron
 from gmm_jax._terms.base import FEASIBLE, Term, pytree, static
 from gmm_jax._terms.polyhedron import Polyhedron
@@ -72,8 +73,8 @@ class LinearEquality(Term):
 
     def outside(self, x: Vector, tolerance: float) -> Vector:
         flat, _ = self._flat(x)
-        (out_of_bounds,) = self._box.outside((flat,), tolerance)
-        return (self._set.misses(flat, tolerance) | jnp.any(out_of_bounds),) * len(x)
+        (out_of_bounds,) = self._box.outside(Vector([flat]), tolerance)
+        return Vector([self._set.misses(flat, tolerance) | jnp.any(out_of_bounds)] * len(x))
 
     def project(self, x: Vector) -> Vector:
         outside = self.outside(x, FEASIBLE / 2 * float(jnp.finfo(x[0].dtype).eps))[0]
@@ -92,7 +93,7 @@ class LinearEquality(Term):
         )
         mu = polyhedron.multipliers(self._set, point + length * slope, jnp.full_like(slope, length))
         rest = slope - matmul(mu, self.A)
-        return matmul(mu, self.b) + self._box.conjugate((rest,), (point,), budget)
+        return matmul(mu, self.b) + self._box.conjugate(Vector([rest]), Vector([point]), budget)
 
     def requirements(self) -> dict[str, Any]:
         finite = {"`A` and `b` must be finite": [abs(self.A) < np.inf, abs(self.b) < np.inf]}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms.base import (
     Axis,
     Term,
@@ -55,8 +55,8 @@ class GroupL1(Term):
         return tree.each(of_block, x)
 
     def _norms(self, x: Vector) -> Vector:
-        squares = self.coupled_sum(tuple((block * jnp.conj(block)).real for block in x))
-        return tuple(jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s))) for s in squares)
+        squares = self.coupled_sum(Vector((block * jnp.conj(block)).real for block in x))
+        return Vector(jnp.where(s == 0, 0, jnp.sqrt(jnp.where(s == 0, 1, s))) for s in squares)
 
     def _weights(self, block: Array) -> tuple[Array, Array]:
         """Of the groups and of the entries, ready to broadcast."""
@@ -75,16 +75,16 @@ class GroupL1(Term):
         costs = tree.each(lambda block, norm: self._weights(block)[0] * norm, x, self._norms(x))
         if self.labels is not None:
             # Each entry holds the norm of its group, and so pays an equal share of it.
-            costs = tree.divide(costs, self.coupled_sum(tree.ones_like(x)))
+            costs = costs / self.coupled_sum(tree.ones_like(x))
         elif self.axis is None:
-            costs = costs[:1]  # every block holds the norm of the one group
+            costs = Vector([costs[0]])  # every block holds the norm of the one group
         if self.l1 is not None:
-            costs += tuple(self._weights(block)[1] * jnp.abs(block) for block in x)
+            costs = costs.joined(Vector(self._weights(block)[1] * jnp.abs(block) for block in x))
         return tree.sum_all(costs)
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         v = self._sparse(v, h)
-        amounts = tuple(self._weights(block)[0] * block for block in h)
+        amounts = Vector(self._weights(block)[0] * block for block in h)
         return tree.each(shrink, v, self._norms(v), amounts)
 
     def smooth_slope(self, x: Vector) -> Vector:
@@ -95,8 +95,8 @@ class GroupL1(Term):
         return tree.each(of_block, x, self._norms(x))
 
     def least_slope(self, x: Vector, g: Vector) -> Vector:
-        slope = self._sparse(tree.add(g, self.smooth_slope(x)), tuple(b == 0 for b in x))
-        amounts = tuple(self._weights(b)[0] * (n == 0) for b, n in zip(x, self._norms(x)))
+        slope = self._sparse(g + self.smooth_slope(x), Vector(b == 0 for b in x))
+        amounts = Vector(self._weights(b)[0] * (n == 0) for b, n in zip(x, self._norms(x)))
         return tree.each(shrink, slope, self._norms(slope), amounts)
 
     def within_face(self, x: Vector, slope: Vector, y: Vector) -> Vector:
@@ -108,13 +108,11 @@ class GroupL1(Term):
             keeps_sign = y * jnp.where(x == 0, -jnp.sign(slope), jnp.sign(x)) > 0
             return jnp.where(((overlap > 0) | (weight == 0)) & (keeps_sign | (l1 == 0)), y, 0)
 
-        return tree.each(cut_off, x, slope, y, self.coupled_sum(tree.multiply(side, y)))
+        return tree.each(cut_off, x, slope, y, self.coupled_sum(side * y))
 
     def restrict(self, h: Vector) -> Vector:
         ones = tree.ones_like(h)
-        return tree.multiply(
-            ones, tree.divide(self.coupled_sum(ones), self.coupled_sum(tree.divide(ones, h)))
-        )
+        return ones * (self.coupled_sum(ones) / self.coupled_sum(ones / h))
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         def of_block(block: Array, norm: Array) -> Array:

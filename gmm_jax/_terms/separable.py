@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms.base import (
     Term,
     finite_and_not_negative,
@@ -51,7 +51,7 @@ class Separable(Term):
             y = soft_threshold(y, h[0] * self.l1)
         if self.l2 is not None:
             y = y / (1 + h[0] * self.l2)
-        return self.project((y,))
+        return self.project(Vector([y]))
 
     def project(self, x: Vector) -> Vector:
         y = x[0]
@@ -60,23 +60,23 @@ class Separable(Term):
             y = jnp.where(y < self.lower, self.lower, y)
         if self.upper is not None:
             y = jnp.where(y > self.upper, self.upper, y)
-        return (y,)
+        return Vector([y])
 
     def outside(self, x: Vector, tolerance: float) -> Vector:
         below = False if self.lower is None else x[0] < self.lower
         above = False if self.upper is None else x[0] > self.upper
-        return (jnp.logical_or(below, above),)
+        return Vector([jnp.logical_or(below, above)])
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         slope = jnp.abs(z[0]) if jnp.iscomplexobj(z[0]) else z[0]
         zero = jnp.zeros_like(budget)
         l1, l2 = (zero if weight is None else weight for weight in (self.l1, self.l2))
         pull = soft_threshold(slope, l1)
-        (best,) = self.project((jnp.where(pull == 0, 0, pull / l2),))
+        (best,) = self.project(Vector([jnp.where(pull == 0, 0, pull / l2)]))
         # Where nothing stops y, the budget does.
         endless = jnp.isinf(best)
         slope = jnp.where(endless, slope - pull, slope)
-        (best,) = self.project((jnp.where(endless, 0, best),))
+        (best,) = self.project(Vector([jnp.where(endless, 0, best)]))
         within = jnp.sum(slope * best - l1 * jnp.abs(best) - l2 * best**2 / 2)
         rest = jnp.where(endless, pull, 0)
         return within + over_budget(jnp.abs(rest), l1, budget)
@@ -99,7 +99,7 @@ class Separable(Term):
 
     def smooth_slope(self, x: Vector) -> Vector:
         slope = jnp.zeros_like(x[0]) if self.l2 is None else self.l2 * x[0]
-        return (slope if self.l1 is None else slope + self.l1 * jnp.sign(x[0]),)
+        return Vector([slope if self.l1 is None else slope + self.l1 * jnp.sign(x[0])])
 
     def least_slope(self, x: Vector, g: Vector) -> Vector:
         """The element of g plus the subdifferential that is nearest zero."""
@@ -110,7 +110,7 @@ class Separable(Term):
             slope = jnp.where(x[0] <= self.lower, jnp.minimum(slope, 0), slope)
         if self.upper is not None:
             slope = jnp.where(x[0] >= self.upper, jnp.maximum(slope, 0), slope)
-        return (slope,)
+        return Vector([slope])
 
     def within_face(self, x: Vector, slope: Vector, y: Vector) -> Vector:
         """The point nearest y on the smooth piece that x lies on, or enters down `slope`."""
@@ -121,7 +121,7 @@ class Separable(Term):
         for bound in (self.lower, self.upper):
             if bound is not None:
                 point = jnp.where((x[0] == bound) & (slope[0] == 0), bound, point)
-        return self.project((point,))
+        return self.project(Vector([point]))
 
     def requirements(self) -> dict[str, Any]:
         lower = jax.tree.leaves(self.lower)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms.base import SLACK, Axis, Term, group_sum, norms, per_group, pytree, static
 
 
@@ -21,7 +21,7 @@ def onto_simplex(v: Vector, h: Vector, totals: Vector, axis: Axis) -> Vector:
     def lowered(v: Vector, h: Vector, totals: Vector, support: Vector) -> Vector:
         mass = group_sum(tree.each(lambda s, a: jnp.where(s, a, 0), support, v), axis)
         give = group_sum(tree.each(lambda s, a: jnp.where(s, a, 0), support, h), axis)
-        return tree.each(lambda a, b, m, t, g: a - b * ((m - t) / g), v, h, mass, totals, give)
+        return v - h * ((mass - totals) / give)
 
     frozen = lax.stop_gradient((v, h, totals))
 
@@ -34,12 +34,12 @@ def onto_simplex(v: Vector, h: Vector, totals: Vector, axis: Axis) -> Vector:
         )
         return kept, ~tree.equal(kept, support)
 
-    everything = tuple(block > 0 for block in tree.ones_like(tree.add(v, h)))
+    everything = Vector(block > 0 for block in tree.ones_like(v + h))
     support, _ = control.while_loop(lambda carry: carry[1], narrow, (everything, jnp.array(True)))
     tiny = jnp.finfo(v[0].dtype).tiny ** 0.5
     y = lowered(v, h, totals, support)
     y = tree.each(lambda s, a: jnp.where(s, jnp.where(a <= 0, tiny, a), 0), support, y)
-    return tree.each(lambda a, s, t: a / s * t, y, group_sum(y, axis), totals)
+    return y / group_sum(y, axis) * totals
 
 
 @pytree
@@ -54,16 +54,15 @@ class Simplex(Term):
     has_faces: ClassVar[bool] = True
 
     def along_equations(self, x: Vector, g: Vector) -> Vector:
-        mean = tree.divide(group_sum(tree.multiply(x, g), self.axis), self.totals(x))
-        return tree.subtract(g, mean)
+        mean = group_sum(x * g, self.axis) / self.totals(x)
+        return g - mean
 
     def totals(self, x: Vector) -> Vector:
-        return tuple(per_group(self.total, block, self.axis) for block in x)
+        return Vector(per_group(self.total, block, self.axis) for block in x)
 
     def normalised(self, y: Vector) -> Vector:
         """y, which is not negative, with each group scaled to its total."""
-        sums = group_sum(y, self.axis)
-        return tree.each(lambda a, s, total: a / s * total, y, sums, self.totals(y))
+        return y / group_sum(y, self.axis) * self.totals(y)
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         return onto_simplex(v, h, self.totals(v), self.axis)
@@ -83,8 +82,8 @@ class Simplex(Term):
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         if self.axis is None:
             return self.total * jnp.max(jnp.stack([jnp.max(block) for block in z]))
-        tops = tuple(jnp.max(block, self.axis, keepdims=True) for block in z)
-        return tree.sum_all(tree.multiply(tops, self.totals(z)))
+        tops = Vector(jnp.max(block, self.axis, keepdims=True) for block in z)
+        return tree.sum_all(tops * self.totals(z))
 
     def outside(self, x: Vector, tolerance: float) -> Vector:
         def of_block(block: Array, mass: Array, total: Array) -> Array:
@@ -113,7 +112,7 @@ class Ball(Term):
         radius = per_group(self.radius, v[0], None)
         norm = norms(v, None)[0]
         outside = norm > radius
-        return tree.scale(jnp.where(outside, radius / jnp.where(outside, norm, 1), 1), v)
+        return jnp.where(outside, radius / jnp.where(outside, norm, 1), 1) * v
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         return self.radius * norms(z, None)[0]
@@ -122,7 +121,7 @@ class Ball(Term):
         return norms(x, None)[0]
 
     def outside(self, x: Vector, tolerance: float) -> Vector:
-        return (self._norm(x) > (1 + tolerance) * self.radius,) * len(x)
+        return Vector([self._norm(x) > (1 + tolerance) * self.radius] * len(x))
 
     def project(self, x: Vector) -> Vector:
         outside = self.outside(x, SLACK * float(jnp.finfo(x[0].dtype).eps))[0]
@@ -141,15 +140,16 @@ class L1Ball(Ball):
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         radius = per_group(self.radius, v[0], None)
-        sizes = tree.absolute(v)
+        sizes = abs(v)
         mass = tree.sum_all(sizes)
         outside = mass > radius
-        shrunk = onto_simplex(sizes, h, (jnp.where(outside, radius, mass + 1),) * len(v), None)
+        totals = Vector([jnp.where(outside, radius, mass + 1)] * len(v))
+        shrunk = onto_simplex(sizes, h, totals, None)
         signed = tree.each(lambda a, s, y: a / jnp.where(s > 0, s, 1) * y, v, sizes, shrunk)
         return tree.select(outside, signed, v)
 
     def _norm(self, x: Vector) -> Array:
-        return tree.sum_all(tree.absolute(x))
+        return tree.sum_all(abs(x))
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
         return self.radius * tree.max_abs(z)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms.base import (
     Term,
     finite_and_not_negative,
@@ -38,7 +38,7 @@ class NuclearNorm(Term):
         for block in x:
             if block.ndim != 2:
                 raise ValueError(f"expected a matrix, got the shape {block.shape}")
-        singular_values = tuple(_svd(block, compute_uv=False) for block in x)
+        singular_values = Vector(_svd(block, compute_uv=False) for block in x)
         return per_group(self.weight, x[0], None) * tree.sum_all(singular_values)
 
     def prox(self, v: Vector, h: Vector) -> Vector:
@@ -48,7 +48,7 @@ class NuclearNorm(Term):
         return level(h, (0, 1))
 
     def conjugate(self, z: Vector, x: Vector, budget: Array) -> Array:
-        largest = tree.max_abs(tuple(_svd(block, compute_uv=False) for block in z))
+        largest = tree.max_abs(Vector(_svd(block, compute_uv=False) for block in z))
         return over_budget(largest - self.weight, self.weight, budget)
 
     def coupled_sum(self, x: Vector) -> Vector:
@@ -102,11 +102,11 @@ class Semidefinite(Term):
         for block in v:
             if block.ndim < 2 or block.shape[-1] != block.shape[-2]:
                 raise ValueError(f"expected square matrices, got the shape {block.shape}")
-        return tuple(_symmetric(_positive_part(_symmetric(block))) for block in v)
+        return Vector(_symmetric(_positive_part(_symmetric(block))) for block in v)
 
     def project(self, x: Vector) -> Vector:
         projected = self.prox(x, x)
-        is_symmetric = tree.equal(x, tuple(block.mT for block in x))
+        is_symmetric = tree.equal(x, Vector(block.mT for block in x))
         return tree.select(is_symmetric, unless_close(x, projected), projected)
 
     def outside(self, x: Vector, tolerance: float) -> Vector:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms import base
 from gmm_jax._terms.base import Term, pytree, static
 
@@ -76,7 +76,7 @@ def _limits(v: Array, widths: Array) -> Array:
             trips=old.trips + 1,
         )
 
-    (zero,) = tree.zeros_like((v[0] + widths[0],))
+    (zero,) = tree.zeros_like(Vector([v[0] + widths[0]]))
     start = _Sweep(
         knots=jnp.broadcast_to(zero, (2 * size + 2, 2)),
         limits=jnp.broadcast_to(zero, (2 * size + 1,)),
@@ -150,10 +150,8 @@ class TotalVariation(Term):
             ) from None
 
     def value(self, x: Vector) -> Array:
-        jumps = tuple(self._weights(b) * jnp.abs(jnp.diff(b, axis=self.axis)) for b in x)
-        return tree.sum_all(jumps) + base.per_group(self.l1, x[0], None) * tree.sum_all(
-            tree.absolute(x)
-        )
+        jumps = Vector(self._weights(b) * jnp.abs(jnp.diff(b, axis=self.axis)) for b in x)
+        return tree.sum_all(jumps) + base.per_group(self.l1, x[0], None) * tree.sum_all(abs(x))
 
     def prox(self, v: Vector, h: Vector) -> Vector:
         def of_block(v: Array, h: Array) -> Array:

@@ -56,7 +56,7 @@ def take_in(problem: Problem, state: Iterate) -> Iterate:
     useful = ~trial.is_far(state, last) | (state.check.stage != Stage.NONE)
     new = bundle.insert(
         new,
-        tree.select(is_centre, state.gradient, tree.add(state.gradient, last.gradient_change)),
+        tree.select(is_centre, state.gradient, state.gradient + last.gradient_change),
         jnp.where(is_centre, 0, local(last.error, last.scaled_length)),
         is_centre=is_centre,
         enabled=is_centre | (is_new & last.finite & useful),

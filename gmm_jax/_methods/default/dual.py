@@ -16,7 +16,7 @@ from gmm_jax._core.frank_wolfe import Dual, average, gap
 from gmm_jax._core.steps import Linear, Step, Stepper
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 
 # The gap (14) that counts as solved, as a fraction of the predicted decrease.
 _GAP = 0.02
@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
 def _evaluate(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array, g: Vector) -> Candidate:
     """The step for these weights, whose aggregate gradient `G lambda` is g."""
     step = stepper.step(g)
-    slopes = tree.project(bundle.gradients, tree.subtract(step.point, x))
+    slopes = tree.project(bundle.gradients, step.point - x)
     change = (
         jnp.zeros((), slopes.dtype) if step.gain is None else -step.gain - average(weights, slopes)
     )
@@ -100,7 +100,7 @@ def solve(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array) -> tuple[
 
     first = _Guess(weights, aggregate, weights, weights, jnp.int32(0))
     zero = jnp.zeros((), weights.dtype)
-    step = Step(x, None, ()) if isinstance(stepper, Linear) else Step(x, zero, x)
+    step = Step(x, None) if isinstance(stepper, Linear) else Step(x, zero, x)
     blank = Candidate(weights, aggregate, step, weights, zero)
     start = _Search(blank, first, jnp.int32(0), jnp.array(False))
     search = control.while_loop(lambda search: ~search.done, iterate, start)
@@ -148,7 +148,7 @@ def _qp_branches(
         # a new sum loses, unless the weights have moved so far that the old mix errs more.
         small = reduce.largest(jnp.abs(shift)) < 10 * _QP_RANGE
         change = tree.combine(jnp.where(small, shift, weights), bundle.gradients)
-        aggregate = tree.select(small, tree.add(guess.aggregate, change), change)
+        aggregate = tree.select(small, guess.aggregate + change, change)
         return _Guess(weights, aggregate, guess.weights, candidate.decreases, dual_steps)
 
     def among_all() -> _Guess:
@@ -159,7 +159,7 @@ def _qp_branches(
         promise = jnp.where(start.weights > 0, jnp.inf, -start.gradient)
         chosen = lax.top_k(promise, _WORKING_SET)[1]
         few = Dual(start.weights[chosen], start.gradient[chosen], start.steps)
-        dual, shift = among(tuple(block[chosen] for block in bundle.gradients), few)
+        dual, shift = among(Vector(block[chosen] for block in bundle.gradients), few)
         zeros = jnp.zeros_like(start.weights)
         return next_guess(
             zeros.at[chosen].set(dual.weights), zeros.at[chosen].set(shift), dual.steps

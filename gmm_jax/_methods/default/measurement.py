@@ -8,7 +8,7 @@ from jax import Array
 from gmm_jax._core import coordinates, quasi_newton, tolerances
 from gmm_jax._core.states import Iterate, Outcome, Proposal, Stage
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import plain_step
 from gmm_jax._problem.problem import Problem
 
@@ -60,8 +60,8 @@ def measure(
 ) -> Measured:
     """Compare the trial point with x, in one pass over the vectors."""
     reduced = problem.reduced(proposal.point, gradient)
-    s = tree.subtract(proposal.point, state.x)
-    gradient_change = tree.subtract(reduced, state.gradient)
+    s = proposal.point - state.x
+    gradient_change = reduced - state.gradient
     sizes = tolerances.sizes_for_steps(problem, state)
     chart = coordinates.of(problem)
     step_in_u = chart.step(state.x, proposal.point)
@@ -69,17 +69,17 @@ def measure(
     base_gradient = proposal.aggregate
     pair_s = step_in_u
     if state.overshoot is not None:
-        pair_s = tree.add(s, state.overshoot.point)
-        base_gradient = tree.subtract(base_gradient, state.overshoot.gradient)
+        pair_s = s + state.overshoot.point
+        base_gradient = base_gradient - state.overshoot.gradient
     y = chart.gradient_change(state.x, proposal.point, base_gradient, reduced)
     if (bent := plain_step.curvature_of_psi(problem, state, proposal.point)) is not None:
-        y = tree.add(y, bent)
+        y = y + bent
     free_y = y if problem.is_free else tree.each(lambda s, y: jnp.where(s == 0, 0, y), s, y)
 
     metric = state.metric
 
     def weighed(v: Vector) -> Vector:
-        return v if metric is None or metric.diagonal is None else tree.divide(v, metric.diagonal)
+        return v if metric is None or metric.diagonal is None else v / metric.diagonal
 
     shaped_y = free_y if metric is None else quasi_newton.apply_diagonal(problem, metric, free_y)
     sums = tree.measure(
@@ -93,13 +93,13 @@ def measure(
             "stiffness": (free_y, shaped_y),
             "energy": (step_in_u, weighed(step_in_u)),
             "size_energy": (sizes_in_u, weighed(sizes_in_u)),
-            "sensitivity": (tree.absolute(problem.unheld(gradient)), tree.absolute(proposal.point)),
+            "sensitivity": (abs(problem.unheld(gradient)), abs(proposal.point)),
         },
         largest={
             # A positive entry has an origin, so it counts by its own size, as in the check.
-            "step": tree.divide(s, sizes) if problem.is_positive else s,
+            "step": s / sizes if problem.is_positive else s,
             "size": tree.ones_like(s) if problem.is_positive else sizes,
-            "scaled_step": s if metric is None else tree.divide(s, metric.scales),
+            "scaled_step": s if metric is None else s / metric.scales,
         },
     )
     # The second norm does not depend on the units of the entries.

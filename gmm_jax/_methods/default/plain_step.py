@@ -19,7 +19,7 @@ from gmm_jax._core.states import Iterate
 from gmm_jax._core.steps import Step
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import proximal
 from gmm_jax._problem.method import ProxStep
 from gmm_jax._problem.problem import Problem
@@ -41,7 +41,7 @@ def curvature_of_psi(problem: Problem, state: Iterate, y: Vector) -> Vector | No
     if problem.prox_step == ProxStep.EXACT:
         return None
     change = problem.psi.slope_change(state.x, y)
-    return change and tuple(jnp.where(is_exact(problem, state), 0, block) for block in change)
+    return change and Vector(jnp.where(is_exact(problem, state), 0, block) for block in change)
 
 
 def propose(problem: Problem, state: Iterate, metric: Metric) -> tuple[Step, Array]:
@@ -50,7 +50,7 @@ def propose(problem: Problem, state: Iterate, metric: Metric) -> tuple[Step, Arr
 
     def exact() -> tuple[Step, Array]:
         step = proximal.stepper(problem, metric, state.x, t).step(state.gradient)
-        return step._replace(anchor=()), t
+        return step._replace(anchor=Vector()), t
 
     def on_face() -> tuple[Step, Array]:
         return _on_face(problem, metric, state.x, state.gradient, t)
@@ -76,15 +76,15 @@ def _on_face(
     direction = apply_inverse(problem, metric, chart.gradient(x, slope))
 
     def attempt(t: Array) -> _Attempt:
-        free = chart.moved(x, tree.scale(-t, direction))
+        free = chart.moved(x, -t * direction)
         y = problem.psi.map(lambda term, *vectors: term.within_face(*vectors), x, slope, free)
         y = problem.keep(x, y)
         mean_slope = slope
         if (change := problem.psi.slope_change(x, y)) is not None:
-            mean_slope = tree.add(slope, tree.scale(0.5, change))
+            mean_slope = slope + 0.5 * change
         sums = tree.measure(
             {
-                "gain": (mean_slope, tree.subtract(x, y)),
+                "gain": (mean_slope, x - y),
                 "descent": (chart.gradient(x, mean_slope), chart.step(y, x)),
             }
         )
@@ -95,4 +95,4 @@ def _on_face(
         return (found.descent < 0) & (found.t > problem.layout.eps * t)
 
     found = control.while_loop(climbs, lambda a: attempt(a.t / 2), attempt(t))
-    return Step(found.point, found.gain, ()), found.t
+    return Step(found.point, found.gain), found.t

@@ -15,7 +15,7 @@ from gmm_jax._core.quasi_newton import Metric
 from gmm_jax._core.steps import Step, Stepper
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import systems, tree
-from gmm_jax._linalg.tree import Rows, Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 # Newton's method stops once its residual is this fraction of the step, in squares.
@@ -34,7 +34,7 @@ def stepper(problem: Problem, metric: Metric, x: Vector, t: Array) -> Stepper:
         return simple_steps.Linear(x, t, inverse, gram)
     pairs = metric.pairs
     assert metric.diagonal is not None
-    h = tree.scale(metric.scaling, metric.diagonal)
+    h = metric.scaling * metric.diagonal
     steps = pairs.projected_steps()
     return Proximal(problem, steps, pairs.changes, pairs.weights, h, x, t)
 
@@ -72,21 +72,19 @@ class Proximal:
     t: Array
 
     def _prox(self, v: Vector) -> Vector:
-        return self.problem.prox(self.x, v, tree.scale(self.t, self.h))
+        return self.problem.prox(self.x, v, self.t * self.h)
 
     def _at(self, g: Vector, a: Array, b: Array, pushed: Vector, pulled: Vector) -> _Point:
         """`pushed` is `Y^T a` and `pulled` is `T^T b`."""
         steps = self.steps
         changes = self.changes
         weights = self.weights
-        v = tree.each(
-            lambda x, h, g, p, q: x - self.t * (h * (g - p) + q), self.x, self.h, g, pushed, pulled
-        )
+        v = self.x - self.t * (self.h * (g - pushed) + pulled)
         y = self._prox(v)
-        back = tree.subtract(self.x, y)
+        back = self.x - y
         # From what the prox did, not from y - x, whose rounding a small h would blow up.
-        z = tree.each(lambda g, v, y, h: g + (v - y) / self.t / h, g, v, y, self.h)
-        q = tree.multiply(self.h, tree.subtract(z, pushed))
+        z = g + (v - y) / self.t / self.h
+        q = self.h * (z - pushed)
         residual = jnp.concatenate(
             [b - weights * a + tree.project(changes, q), a - tree.project(steps, z)]
         )
@@ -102,7 +100,7 @@ class Proximal:
         weights = self.weights
         through = jax.vmap(jax.linearize(self._prox, v)[1])
         moved = through(tree.per_row(jnp.multiply, changes, self.h))
-        held = tree.subtract(steps, through(steps))
+        held = steps - through(steps)
         corner = -jnp.diag(weights) - tree.gram(moved, changes)
         side = jnp.eye(weights.size, dtype=weights.dtype) - tree.gram(changes, held)
         last = tree.gram(tree.per_row(jnp.divide, held, self.h), steps)

@@ -5,7 +5,7 @@ from jax import Array
 
 from gmm_jax._core.quasi_newton import Metric
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.layout import Layout
 
 # Draws from one distribution have logarithms with a variance near 1.2. Above this one, the entries
@@ -23,7 +23,7 @@ _LEAST_REACH = 1e-12
 
 
 def _logs(v: Vector) -> Vector:
-    return tuple(jnp.log(jnp.where(block != 0, jnp.abs(block), 1)) for block in v)
+    return Vector(jnp.log(jnp.where(block != 0, jnp.abs(block), 1)) for block in v)
 
 
 def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
@@ -34,18 +34,18 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
     of its own only if `log |g|` falls with `log |x|`, at half that rate or more.
     """
     logs = _logs(x)
-    nonzero = tuple((block != 0).astype(layout.dtype) for block in x)
+    nonzero = Vector((block != 0).astype(layout.dtype) for block in x)
     sloped = tree.each(lambda known, g: jnp.where(g != 0, known, 0), nonzero, gradient)
-    mixed = tree.multiply(sloped, tree.add(logs, tree.scale(2, _logs(gradient))))
+    mixed = sloped * (logs + 2 * _logs(gradient))
     by_leaf = layout.leaf_sums(
         count=nonzero,
-        sizes=tree.absolute(x),
+        sizes=abs(x),
         logs=logs,
-        squares=tree.multiply(logs, logs),
+        squares=logs * logs,
         sloped=sloped,
-        sloped_logs=tree.multiply(sloped, logs),
+        sloped_logs=sloped * logs,
         mixed=mixed,
-        products=tree.multiply(logs, mixed),
+        products=logs * mixed,
     )
     if len(layout.variables) == 1:
         overall = by_leaf[0]
@@ -78,9 +78,9 @@ def within_reach(way: Vector, x: Vector, gradient: Vector, height: Array, metric
     That is judged by the curvature, and by the slope for the sake of a nonsmooth f.
     """
     assert metric.diagonal is not None
-    h = tree.scale(metric.scaling, metric.diagonal)
-    slopes = tree.absolute(gradient)
-    sums = tree.measure({"second": (x, tree.divide(x, h)), "first": (slopes, tree.absolute(x))})
+    h = metric.scaling * metric.diagonal
+    slopes = abs(gradient)
+    sums = tree.measure({"second": (x, x / h), "first": (slopes, abs(x))})
 
     def shortened(way: Array, h: Array, slope: Array, scale: Array) -> Array:
         by_curvature = jnp.sqrt(height + sums["second"]) * jnp.sqrt(h)

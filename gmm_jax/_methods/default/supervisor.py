@@ -16,7 +16,7 @@ from gmm_jax._core.states import Iterate, Proposal, Stage, Task, blank, first_th
 from gmm_jax._core.steps import Stepper
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import cuts, dual, proximal, scales, trial
 from gmm_jax._methods.default.trial import metric_of
 from gmm_jax._problem import geometries
@@ -82,7 +82,7 @@ def _with_near_origin(problem: Problem, state: Iterate) -> Iterate:
     metric = _metric_in_x(problem, state)
     if metric.diagonal is None:
         return state
-    way = tree.subtract(state.origin, state.x)
+    way = state.origin - state.x
     near = scales.within_reach(way, state.x, state.gradient, tolerances.height(state), metric)
     searching = (state.check.stage == Stage.NONE) & (metric.scaling > 0)
     origin = tree.each(
@@ -92,9 +92,7 @@ def _with_near_origin(problem: Problem, state: Iterate) -> Iterate:
         state.x,
         state.origin,
     )
-    ways = tree.measure(
-        {}, {"old": tree.divide(way, metric.scales), "new": tree.divide(near, metric.scales)}
-    )
+    ways = tree.measure({}, {"old": way / metric.scales, "new": near / metric.scales})
     vanishes = searching & (ways["old"] > _VANISHING) & (ways["new"] <= _VANISHING)
     stage = first_that_holds((vanishes, Stage.BEGIN_ZERO), otherwise=state.check.stage)
     return state._replace(origin=origin, check=state.check._replace(stage=stage))
@@ -118,13 +116,13 @@ def _choose_metric(problem: Problem, state: Iterate) -> Iterate:
     else:
         sizes = scales.of_start(problem.layout, state.x, state.gradient)
     if metric.diagonal is not None:
-        shape = problem.psi.restrict(shape if geometry.gives_shape else tree.multiply(sizes, sizes))
+        shape = problem.psi.restrict(shape if geometry.gives_shape else sizes * sizes)
         metric = metric._replace(diagonal=shape)
     if isinstance(geometry, geometries.Operator):
         direction = geometry.inverse(state.gradient)
     else:
-        direction = tree.multiply(shape, state.gradient)
-    steepest = tree.largest(tree.divide(direction, sizes))
+        direction = shape * state.gradient
+    steepest = tree.largest(direction / sizes)
     metric = metric._replace(
         scaling=jnp.where(steepest > 0, in_range(trial.first_radius(problem) / steepest), 1),
         scales=tree.each(lambda size, x: jnp.maximum(size, jnp.abs(x)), sizes, state.x),
@@ -146,7 +144,7 @@ def _probed_diagonal(problem: Problem, state: Iterate) -> tuple[Vector, Vector]:
     """h in x as far as it is a diagonal, and the one that the probes suggest."""
     metric = _metric_in_x(problem, state)
     shape = tree.ones_like(state.x) if metric.diagonal is None else metric.diagonal
-    learned = tree.scale(metric.scaling, shape)
+    learned = metric.scaling * shape
     return learned, problem.psi.restrict(probes.suggested_steps(state, learned))
 
 
@@ -202,7 +200,7 @@ def _run_newton(problem: Problem, state: Iterate) -> Iterate:
     state, result = newton.advance(problem, state)
     metric = _mended(problem, state, result, jnp.ones_like(state.f))
     # The way along a valley may be far longer than x has ever been.
-    reach = tree.each(jnp.maximum, metric.scales, tree.absolute(state.conjugates.step))
+    reach = tree.each(jnp.maximum, metric.scales, abs(state.conjugates.step))
     resumes = (state.check.stage == Stage.NONE) & state.conjugates.is_nonsmooth
     state = state._replace(
         metric=metric._replace(scales=tree.select(resumes, reach, metric.scales)),
@@ -260,7 +258,7 @@ def _propose_from_dual(problem: Problem, state: Iterate) -> Iterate:
 
     if not problem.is_euclidean:
         t = jnp.where(probing, t, steps.halve_until_finite(point_at, t))
-    for_probe = steps.diagonal(problem, state.x, tree.scale(t, probed))
+    for_probe = steps.diagonal(problem, state.x, t * probed)
     for_search = proximal.stepper(problem, metric, state.x, t)
     return _solve(problem, state, steps.Either(state.x, probing, (for_probe, for_search)), t)
 
@@ -298,10 +296,10 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
         is_probe=probing,
         stage=state.check.stage,
     )
-    disagreement = tree.absolute(tree.subtract(state.gradient, found.aggregate))
+    disagreement = abs(state.gradient - found.aggregate)
     searching = state.check.stage == Stage.NONE
     adopts = searching | probing
-    slopes = tree.project(new.gradients, tree.subtract(step.point, state.x))
+    slopes = tree.project(new.gradients, step.point - state.x)
     return state._replace(
         proposal=tree.select(adopts, proposal, state.proposal),
         bundle=new,

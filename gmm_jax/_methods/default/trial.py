@@ -26,7 +26,7 @@ from gmm_jax._core.states import (
 )
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.tree import Vector
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import plain_step
 from gmm_jax._methods.default.measurement import Measured, measure
 from gmm_jax._problem.problem import Problem
@@ -199,7 +199,7 @@ def _next_metric(
     unit = seen.curvature**-0.5
 
     def normalised(v: Vector) -> Vector:
-        return tuple(jnp.where(learns, unit * block, 0) for block in v)
+        return Vector(jnp.where(learns, unit * block, 0) for block in v)
 
     s = normalised(seen.s)
     free_y = normalised(seen.free_y)

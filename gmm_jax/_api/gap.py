@@ -17,6 +17,7 @@ from gmm_jax._core.states import Iterate
 from gmm_jax._jax import compiled
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
+from gmm_jax._methods.accelerated import Acceleration
 from gmm_jax._methods.default import cuts as upkeep
 from gmm_jax._methods.default import dual
 from gmm_jax._problem import setup
@@ -38,7 +39,7 @@ def _gap(problem: Problem, state: Iterate, lower_bound: Array) -> Array:
     cuts = state.bundle
     if cuts.distances is not None:  # the default method leaves its bundle behind while f is smooth
         cuts = upkeep.take_in(problem, state).bundle
-    if state.acceleration is not None:  # that method keeps no cut at x
+    if isinstance(state.own, Acceleration):  # that method keeps no cut at x
         yes = jnp.array(True)
         zero = jnp.zeros_like(state.f)
         options: Any = {"rule": "cyclic", "inverse": problem.geometry.inverse}

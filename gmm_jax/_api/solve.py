@@ -12,13 +12,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from gmm_jax._api.solution import Solution
-from gmm_jax._constraints import arguments, results, rounds
-from gmm_jax._core.states import Iterate, Status
+from gmm_jax._constraints import arguments, results
+from gmm_jax._core.states import Iterate, Status, is_nonsmooth
 from gmm_jax._derivatives import implicit
-from gmm_jax._drivers import bar, driver, schedule
-from gmm_jax._drivers.driver import Job, Run
+from gmm_jax._drivers import bar, core, driver
+from gmm_jax._drivers.job import MAX_TRIALS, Job, Run
 from gmm_jax._jax import compiled, control
-from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem import oracle, setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
@@ -66,23 +65,24 @@ def prepare(
     check_options(given.geometry, given.method)
     checked = given._replace(
         tol=_scalar("tol", given.tol, lowest=0),
-        target=_scalar("target", given.target, lowest=-math.inf),
+        target=_scalar("target", -math.inf if given.target is None else given.target, -math.inf),
         fixed=as_mask(given.fixed),
     )
     checked = setup.on_device(Filtered(checked)).tree.witnessed()
     plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
     cost = plain.program.code.cost
-    constraints = arguments.trace(checked, items, tuple(args)) if items else None
-    smoothness = oracle.smoothness_of(plain, objective)
-    if constraints is not None:
-        cost += constraints.maps.objective.program.code.cost
-    checked = checked.sized_for(cost, has_rounds=constraints is not None, smoothness=smoothness)
+    maps = None
+    if items:
+        maps, phi = arguments.trace(checked, items, tuple(args))
+        checked = checked._replace(phi=phi)
+        cost += maps.objective.program.code.cost
+    checked = checked.sized_for(cost, oracle.smoothness_of(plain, objective))
     if migration.is_old(state):
-        state = migration.migrate(state, _blank_state(Filtered((checked, constraints))).tree)
+        state = migration.migrate(state, _blank_state(Filtered(checked)).tree)
     if state is not None:
         state = conversion.to_iterate(state)
-        checked = checked._replace(memory=schedule.memory_of(state))
-    return Job(checked, setup.on_device(objective), constraints=constraints), plain, state
+        checked = checked._replace(memory=core.memory_of(state))
+    return Job(checked, setup.on_device(objective), maps), plain, state
 
 
 def _check_state(state: Any) -> None:
@@ -95,11 +95,8 @@ def _check_state(state: Any) -> None:
 
 @compiled.jit
 def _blank_state(inputs: Filtered) -> Filtered:
-    given, constraints = inputs.tree
-    problem = given.problem()
-    state = schedule.method_of(problem).start(problem, problem.layout.pack(given.x))
-    if constraints is not None:
-        state = rounds.begin(constraints, problem, state, None)
+    problem = inputs.tree.problem()
+    state = core.begin(problem, problem.layout.pack(inputs.tree.x), None, restarts=False)
     return Filtered(conversion.to_state(state._replace(x=problem.layout.unpack(state.x))))
 
 
@@ -117,14 +114,14 @@ def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
     layout = inputs.tree.problem().layout
     state = run.state
     status = jnp.where(state.status == Status.RUNNING, jnp.int32(Status.MAX_EVALS), state.status)
-    steps, evals, dual_steps = driver.counts(state) - run.before
+    steps, evals, dual_steps = core.counts(state) - run.before
     if progress:
         bar.show(evals, state.value, state.residual, last=True)
     gradient = state.gradient if run.gradient is None else run.gradient
     solution = Solution(
         x=layout.unpack(state.x),
         value=state.value,
-        aux=run.aux.tree,
+        aux=None,
         success=(status == Status.CONVERGED) | (status == Status.TARGET_REACHED),
         status=status,
         residual=jnp.where(is_nonsmooth(state), jnp.nan, state.residual),
@@ -145,9 +142,9 @@ def _finished(
     """The run with its derivatives, and the fields of the solution that constraints add."""
     traced = job.setup.reads_tracers or setup.has_tracers((Filtered(job.setup), plain))
     extras: dict[str, Any] = {}
-    if job.constraints is not None:
+    if job.maps is not None:
         found, state, extras = results.finish(
-            job.setup, plain, job.constraints, labels, run.state, run.aux, traced=traced
+            job.setup, plain, job.maps, labels, run.state, run.aux, traced=traced
         )
         run = run._replace(state=state)
     elif traced:
@@ -263,23 +260,25 @@ def solve(
 
     def notify(state: Iterate) -> Any:
         assert callback is not None
-        if job.constraints is not None:
-            state = results.at_the_end(Filtered(job.constraints), state)[0]
+        if job.maps is not None:
+            state = results.at_the_end(inputs, state)[0]
         return callback(_external(inputs, state).tree)
 
     after_step = None if callback is None else notify
     run = driver.run(job, old, restarts=True, max_evals=max_evals, after_step=after_step)
     run, extras = _finished(job, plain, run, list(items))
     buffers: Any = {"bundle": None, "metric": None}
-    light = run._replace(state=run.state._replace(**buffers), history=None)
+    light = run._replace(state=run.state._replace(**buffers), aux=None, history=None)
     solution = _summary(inputs, light, job.progress).tree
     final = conversion.to_state(run.state._replace(x=solution.x))
-    return dataclasses.replace(solution, history=run.history, state=final, **extras)
+    return dataclasses.replace(
+        solution, aux=run.aux.tree, history=run.history, state=final, **extras
+    )
 
 
 def _advance(job: Job, old: Iterate | None) -> State:
     """The first call of f if there is no state yet, and else one step."""
-    budget = np.int32(1 if old is None else driver.MAX_TRIALS)
+    budget = np.int32(1 if old is None else MAX_TRIALS)
     run = driver.run(job, old, restarts=False, max_evals=budget, max_steps=1)
     state = _external(Filtered(job.setup), run.state)
     return implicit.refuse(state, Filtered((job, old))).tree

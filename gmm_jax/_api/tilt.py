@@ -56,11 +56,11 @@ def covariance(
             return value - jnp.sum(tilt * _flat(x))
 
         job, plain, state = prepare(tilted, options["args"], given, sol.state, False, False, items)
-        assert job.constraints is not None and state is not None
+        assert job.maps is not None and state is not None
         layout = composite.lay_out(given.prox, x)
         state = state._replace(x=layout.pack(state.x))
         found, _, _ = results.finish(
-            job.setup, plain, job.constraints, list(items), state, Filtered(None), traced=True
+            job.setup, plain, job.maps, list(items), state, Filtered(None), traced=True
         )
         return _flat(layout.unpack(found.x))
 

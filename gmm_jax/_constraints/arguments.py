@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,17 +45,13 @@ class Constraint(Penalty):
     """A penalty whose term is a box."""
 
 
-class Constraints(NamedTuple):
-    """What a run needs of them. It passes through `jit` as part of a `Filtered`."""
-
-    maps: Any  # `maps.values(x)` is the list of the results of all maps, for the blocks of x
-    phi: Setup  # for points like that list
-
-
 @pytree
 @dataclasses.dataclass(frozen=True)
 class TracedMaps:
-    """The user's maps, traced as the aux of an objective so that they have its key."""
+    """The user's maps, traced as the aux of an objective so that they have its key.
+
+    `values(x)` is the list of their results, for the blocks of x.
+    """
 
     objective: Objective
 
@@ -199,7 +195,7 @@ def _evaluate(label: str, item: Penalty, x: Any, args: tuple[Any, ...]) -> Any:
     return result
 
 
-def bind(maps: Any, items: dict[str, Penalty], results: list[Any], dtype: Any) -> Constraints:
+def _joined(items: dict[str, Penalty], results: list[Any], dtype: Any) -> Setup:
     """Check each term against the shapes of its map's `results`, and join the terms."""
 
     def zeros(result: Any) -> np.ndarray:
@@ -223,11 +219,13 @@ def bind(maps: Any, items: dict[str, Penalty], results: list[Any], dtype: Any) -
                 f"{label} does not fit the result of its map, of shape {shapes}: {reason}"
             ) from None
     phi = Setup(examples, terms + [None] * (len(examples) - len(terms)))
-    return Constraints(maps, setup.on_device(Filtered(phi)).tree.witnessed())
+    return setup.on_device(Filtered(phi)).tree.witnessed()
 
 
-def trace(given: Setup, items: dict[str, Penalty], args: tuple[Any, ...]) -> Constraints:
-    """The maps as they are now, for points like those of `given`."""
+def trace(
+    given: Setup, items: dict[str, Penalty], args: tuple[Any, ...]
+) -> tuple[TracedMaps, Setup]:
+    """The maps as they are now, for points like those of `given`, and their terms."""
 
     def all_maps(x: Any, *args: Any) -> tuple[float, list[Any]]:
         return 0.0, [_evaluate(label, item, x, args) for label, item in items.items()]
@@ -235,4 +233,4 @@ def trace(given: Setup, items: dict[str, Penalty], args: tuple[Any, ...]) -> Con
     objective, _ = given.trace(all_maps, args, has_aux=True, subject="`fun`")
     maps = TracedMaps(setup.on_device(objective.differentiable()))
     layout = composite.lay_out(given.prox, given.x)
-    return bind(maps, items, jax.eval_shape(maps.values, layout.shapes()), layout.dtype)
+    return maps, _joined(items, jax.eval_shape(maps.values, layout.shapes()), layout.dtype)

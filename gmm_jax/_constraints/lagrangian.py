@@ -12,16 +12,21 @@ References:
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from gmm_jax._constraints.arguments import Constraints
+from gmm_jax._core.round_states import Rounds
+from gmm_jax._derivatives import hessian
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.vector import Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.layout import Layout
+from gmm_jax._problem.problem import Problem
 
 
 class Envelope(NamedTuple):
@@ -32,27 +37,67 @@ class Envelope(NamedTuple):
     energy: Array  # sum((c - z)^2 / (2 h)): what the next multipliers add to the dual, at least
 
 
+class RowAnswer(NamedTuple):
+    values: Vector  # c
+    pull: Vector  # the gradient in x of the smooth stand-in for phi
+
+
 @dataclasses.dataclass(frozen=True)
 class Lagrangian:
-    maps: Any
+    """Only the methods that take `maps` evaluate c."""
+
     layout: Layout  # of the results of the maps
     phi: Composite
 
     @classmethod
-    def of(cls, constraints: Constraints) -> "Lagrangian":
-        bound = constraints.phi.problem()
-        return cls(constraints.maps, bound.layout, bound.psi)
+    def of_terms(cls, phi: Problem) -> "Lagrangian":
+        return cls(phi.layout, phi.psi)
 
-    def values(self, x: Vector) -> Vector:
+    @classmethod
+    def of(cls, problem: Problem) -> "Lagrangian":
+        assert problem.phi is not None
+        return cls.of_terms(problem.phi)
+
+    def zeros(self) -> Vector:
+        """Like c."""
+        return self.layout.pack(self.layout.structure.unflatten(self.layout.leaves))
+
+    def values(self, maps: Any, x: Vector) -> Vector:
         """c(x), in blocks."""
-        results = self.maps.values(x)
+        results = maps.values(x)
         padding = self.layout.structure.unflatten(self.layout.leaves)[len(results) :]
         return self.layout.pack(results + padding)
 
-    def with_transpose(self, x: Vector) -> tuple[Vector, Any]:
+    def with_transpose(self, maps: Any, x: Vector) -> tuple[Vector, Any]:
         """c(x), and the function that multiplies by the transpose of its Jacobian."""
-        values, pull = jax.vjp(self.values, x)
+        values, pull = jax.vjp(functools.partial(self.values, maps), x)
         return values, lambda m: pull(m.conj())[0].conj()
+
+    def answer(self, maps: Any, rounds: Rounds, point: Vector) -> RowAnswer:
+        values, transpose = self.with_transpose(maps, point)
+        multipliers = self.envelope(values, rounds.multipliers, rounds.steps).multipliers
+        # The first round has no penalty yet. A product with zero still shows what is not finite.
+        weight = jnp.where(rounds.is_first, 0, 1).astype(self.layout.dtype)
+        return RowAnswer(values, transpose(weight * multipliers))
+
+    def row_norms(self, maps: Any, x: Vector, sizes: Rows) -> Rows:
+        """`|J_i s|` for each row i of the Jacobian, and each s of `sizes`."""
+
+        def by_columns(s: Vector) -> Vector:
+            values, times = jax.linearize(functools.partial(self.values, maps), x)
+            return hessian.row_norms(times, x, s, values)
+
+        def by_rows(s: Vector) -> Vector:
+            values, transpose = self.with_transpose(maps, x)
+            flat, unravel = ravel_pytree(values)
+
+            def norm(i: Array) -> Array:
+                row = transpose(unravel(jnp.zeros_like(flat).at[i].set(1))) * s
+                return jnp.sqrt(tree.dot(row, row)).astype(flat.dtype)
+
+            return abs(unravel(lax.map(norm, jnp.arange(flat.size))))
+
+        return lax.map(by_rows if maps.has_reverse_rules else by_columns, sizes)
 
     def envelope(self, values: Vector, multipliers: Vector, h: Vector) -> Envelope:
         shifted = values + h * multipliers

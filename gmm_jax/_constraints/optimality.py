@@ -17,11 +17,10 @@ from jax import Array
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.round_states import Rounds, Units
-from gmm_jax._core.states import Iterate, Status, first_that_holds
+from gmm_jax._core.states import Iterate, Status, first_that_holds, is_nonsmooth
 from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.problem import Problem
 
 # tau in float64 and in float32. A user's `tol` is for x, and this share of it goes to the rows.

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from gmm_jax._constraints import rounds, saddle
-from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.states import Iterate, Status
 from gmm_jax._derivatives.fixed_point import Found
@@ -23,14 +22,14 @@ from gmm_jax._problem.setup import Setup
 
 @compiled.jit
 def _at_x(inputs: Filtered, state: Iterate) -> tuple[Array, Array, Vector, Array]:
-    lagrangian = Lagrangian.of(inputs.tree)
+    lagrangian = Lagrangian.of(inputs.tree.problem())
     own = state.rounds
     assert own is not None
     envelope = lagrangian.envelope(own.at_x.values, own.multipliers, own.steps)
     # x is at least as far from the solution as from any of its constraints.
     distance = tree.largest(envelope.residuals / own.units.rows)
     return (
-        rounds.reported(inputs.tree, state).f,
+        rounds.reported(inputs.tree.problem(), state).f,
         jnp.maximum(state.residual, jnp.nan_to_num(distance)),
         tree.select(own.is_first, own.multipliers, envelope.multipliers),
         tree.max_abs(lagrangian.violations(own.at_x.values)),
@@ -48,7 +47,7 @@ def at_the_end(inputs: Filtered, state: Iterate) -> tuple[Iterate, Vector, Array
 @compiled.jit
 def by_item(inputs: Filtered, blocks: Vector) -> list[Any]:
     """One tree for each constraint and penalty. Complex ones are as `jax.vjp` takes them."""
-    return Lagrangian.of(inputs.tree).layout.unpack(blocks.conj())
+    return Lagrangian.of(inputs.tree.problem()).layout.unpack(blocks.conj())
 
 
 def _raise_if_not_finite(inputs: Filtered, labels: list[str], state: Iterate) -> None:
@@ -67,7 +66,7 @@ def _raise_if_not_finite(inputs: Filtered, labels: list[str], state: Iterate) ->
 def finish(
     given: Setup,
     objective: Objective,
-    constraints: Constraints,
+    maps: Any,
     labels: list[str],
     state: Iterate,
     aux: Any,
@@ -75,14 +74,14 @@ def finish(
     traced: bool,
 ) -> tuple[Found, Iterate, dict[str, Any]]:
     """The solution, its state, and its fields `multipliers` and `violation`."""
-    inputs = Filtered(constraints)
+    inputs = Filtered(given)
     _raise_if_not_finite(inputs, labels, state)
     state, multipliers, violation = at_the_end(inputs, state)
     assert state.rounds is not None
     found = Found(state.x, state.f, state.rounds.at_x.gradient, aux)
-    if traced or constraints.phi.reads_tracers or setup.has_tracers(inputs):
+    if traced or setup.has_tracers(Filtered(maps)):
         found, multipliers, violation = saddle.attach(
-            given, objective, constraints, state, found, multipliers, violation
+            given, objective, maps, state, found, multipliers, violation
         )
     listed = tuple(by_item(inputs, multipliers)[: len(labels)])
     return found, state, {"multipliers": listed, "violation": violation}

@@ -9,6 +9,7 @@ The iteration keeps its metric from round to round. A round that it has finished
 has cut short, has a status other than RUNNING. `advance` then ends the run or begins another round.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 
@@ -17,13 +18,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints import optimality, scaling
-from gmm_jax._constraints.arguments import Constraints
-from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
+from gmm_jax._constraints.lagrangian import Envelope, Lagrangian, RowAnswer
+from gmm_jax._constraints.scaling import Survey
 from gmm_jax._core.round_states import Evaluation, Rounds, Units, new_units
-from gmm_jax._core.states import Iterate, Proposal, Stage, Status, has_started
+from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds, has_started
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.vector import Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
 
 # A round ends once a full step predicts this fraction of the energy, as in Rockafellar's test (B),
@@ -49,12 +50,10 @@ _STRAYED = 3.0
 _OUTGROWN = 8.0
 
 
-def begin(
-    constraints: Constraints, problem: Problem, state: Iterate, old: Rounds | None
-) -> Iterate:
+def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
     """Add the first round to a new state. A warm start keeps the multipliers and the units."""
-    lagrangian = Lagrangian.of(constraints)
-    values = lagrangian.layout.pack(constraints.phi.x)
+    lagrangian = Lagrangian.of(problem)
+    values = lagrangian.zeros()
     no = jnp.array(False)
     valid = lagrangian.phi.is_valid()
     status = jnp.where(valid, state.status, jnp.int32(Status.INVALID_INPUT))
@@ -99,10 +98,10 @@ def _of(state: Iterate) -> Rounds:
     return state.rounds
 
 
-def reported(constraints: Constraints, state: Iterate) -> Iterate:
+def reported(problem: Problem, state: Iterate) -> Iterate:
     """The state with f and the penalties at x in the place of the augmented Lagrangian."""
     at_x = _of(state).at_x
-    penalties = Lagrangian.of(constraints).penalties(at_x.values)
+    penalties = Lagrangian.of(problem).penalties(at_x.values)
     return state._replace(f=jnp.where(jnp.isfinite(at_x.f), at_x.f + penalties, at_x.f))
 
 
@@ -124,26 +123,22 @@ def _greatest_stiffness(stiffness: Array) -> float:
 
 
 def observe(
-    constraints: Constraints,
-    inner: Callable[..., Iterate],
     problem: Problem,
     state: Iterate,
     proposal: Proposal,
+    inner: Callable[[Array, Vector], Iterate],
     f: Array,
     gradient: Vector,
+    rows: RowAnswer,
 ) -> Iterate:
-    """Give the augmented Lagrangian to the iteration's own `observe`, and end the round if due."""
-    lagrangian = Lagrangian.of(constraints)
+    """Give the augmented Lagrangian to the method's `inner` observe, and end the round if due."""
     rounds = _of(state)
     units = rounds.units
-    values, transpose = lagrangian.with_transpose(proposal.point)
-    envelope = lagrangian.envelope(values, rounds.multipliers, rounds.steps)
-    # The first round has no penalty yet. A product with zero still shows what is not finite.
-    weight = jnp.where(rounds.is_first, 0, 1).astype(state.f.dtype)
+    envelope = Lagrangian.of(problem).envelope(rows.values, rounds.multipliers, rounds.steps)
     f = f.astype(state.f.dtype)
-    pull = transpose(weight * envelope.multipliers)
+    weight = jnp.where(rounds.is_first, 0, 1).astype(f.dtype)
     starts = ~has_started(state)
-    state = inner(problem, state, proposal, f + weight * envelope.value, gradient + pull)
+    state = inner(f + weight * envelope.value, gradient + rows.pull)
 
     last = state.outcome
     sums = tree.measure(
@@ -159,7 +154,7 @@ def observe(
     is_exact &= ~is_last & ~_is_stiffest(rounds.stiffness)
     is_lost = (_largest_residual(envelope, units) > rounds.limit) | _has_outgrown(state.x, units)
     ends = last.serious & (rounds.is_first | (~starts & (is_exact | is_lost)))
-    if len(state.conjugates.steps[0]) < problem.layout.size:
+    if not state.conjugates.has_room_for(problem.layout.size):
         # So large a check is only worth its calls once a round has ended feasible.
         is_early = (rounds.passed_at == 0) & ~_is_stiffest(rounds.stiffness)
         ends |= is_early & (proposal.stage == Stage.SMOOTH)
@@ -167,7 +162,7 @@ def observe(
     # Steps that are short enough for x may still have to close in on the constraints.
     closes_in = (sums["excess"] > 1) & ~is_last & (last.length > problem.layout.eps**0.75)
     short_steps = jnp.where(closes_in, 0, state.progress.short_steps)
-    at_x = tree.select(last.serious | starts, Evaluation(f, gradient, values), rounds.at_x)
+    at_x = tree.select(last.serious | starts, Evaluation(f, gradient, rows.values), rounds.at_x)
     return state._replace(
         status=jnp.where(ends & (state.status == Status.RUNNING), Status.STOPPED, state.status),
         # F may not rise above its first value, but a late round gains less than its rounding.
@@ -178,42 +173,61 @@ def observe(
     )
 
 
-def _current_units(problem: Problem, lagrangian: Lagrangian, state: Iterate) -> Units:
+class _Ending(enum.IntEnum):
+    """How a round has ended."""
+
+    EARLY = 0  # it only measured the units, or x outgrew them: measure them, and go on
+    STRAYED = 1  # the penalty was too soft to hold x: stiffen it
+    SLOW = 2  # at its minimum, with the residual hardly lower: stiffen it, unless x is feasible
+    CHEAP = 3  # likewise, if a short round has lowered the residual only somewhat
+    GOOD = 4  # at its minimum, with the residual far lower
+
+
+def _ending(state: Iterate, envelope: Envelope, report: optimality.Report) -> Array:
+    old = _of(state)
+    is_short = state.num_evals - old.began_at < _LONG_ROUND
+    return first_that_holds(
+        (_largest_residual(envelope, old.units) > old.limit, _Ending.STRAYED),
+        (old.is_first | _has_outgrown(state.x, old.units), _Ending.EARLY),
+        (~(report.fall < _SLOW), _Ending.SLOW),
+        (is_short & (report.fall > _FAST), _Ending.CHEAP),
+        otherwise=_Ending.GOOD,
+    )
+
+
+def _current_units(problem: Problem, state: Iterate, survey: Survey, norms: Rows) -> Units:
     rounds = _of(state)
-
-    def measure(units: Units) -> Units:
-        return scaling.measure(problem, lagrangian, units, rounds.at_x, state.x)
-
-    near, has_shrunk = scaling.within_reach(rounds.units, state.x, state.origin)
-    stale = rounds.is_first | has_shrunk | scaling.are_stale(rounds.units, state.x)
-    units = control.update_if(stale, measure, tree.select(has_shrunk, near, rounds.units))
+    measured = scaling.measure(problem, survey.units, rounds.at_x, state.x, norms)
+    units = tree.select(survey.is_stale, measured, rounds.units)
     slope = scaling.slope(problem, units.scales, rounds.at_x.gradient)
     return units._replace(force=jnp.maximum(units.force, slope))
 
 
-def advance(constraints: Constraints, problem: Problem, state: Iterate, fresh: Iterate) -> Iterate:
+def advance(
+    problem: Problem, state: Iterate, fresh: Iterate, survey: Survey, norms: Rows
+) -> Iterate:
     """End the run, or begin the next round from `fresh`, a restart at x."""
-    lagrangian = Lagrangian.of(constraints)
+    lagrangian = Lagrangian.of(problem)
     old = _of(state)
     envelope = lagrangian.envelope(old.at_x.values, old.multipliers, old.steps)
-    units = _current_units(problem, lagrangian, state)
+    units = _current_units(problem, state, survey, norms)
     report = reduce.once(optimality.report(problem, lagrangian, state, old, units, envelope))
+    ending = _ending(state, envelope, report)
+    has_strayed = ending == _Ending.STRAYED
 
     # Only a round that has come near its minimum gives new multipliers.
-    has_strayed = _largest_residual(envelope, old.units) > old.limit
-    is_minimum = ~old.is_first & ~has_strayed & ~_has_outgrown(state.x, old.units)
+    is_minimum = ending >= _Ending.SLOW
     multipliers = tree.select(is_minimum, envelope.multipliers, old.multipliers)
 
-    is_slow = is_minimum & ~(report.fall < _SLOW)
-    is_cheap = is_minimum & (state.num_evals - old.began_at < _LONG_ROUND)
-    is_finished = state.status != Status.STOPPED
-    stiffens = has_strayed | (~report.is_feasible & (is_slow | (is_cheap & (report.fall > _FAST))))
-    stiffness = jnp.where(stiffens, _STIFFENING * old.stiffness, old.stiffness)
+    is_too_soft = is_minimum & (ending != _Ending.GOOD) & ~report.is_feasible
+    stiffness = jnp.where(has_strayed | is_too_soft, _STIFFENING * old.stiffness, old.stiffness)
     stiffness = jnp.minimum(stiffness, _greatest_stiffness(stiffness))
 
     is_stiffest = _is_stiffest(old.stiffness)
-    slow_rounds = jnp.where(is_slow | (has_strayed & is_stiffest), old.slow_rounds + 1, 0)
-    gives_up = (slow_rounds >= _PATIENCE) & is_stiffest & (is_finished | has_strayed)
+    is_slow = (ending == _Ending.SLOW) | (has_strayed & is_stiffest)
+    slow_rounds = jnp.where(is_slow, old.slow_rounds + 1, 0)
+    is_finished = has_strayed | (state.status != Status.STOPPED)
+    gives_up = (slow_rounds >= _PATIENCE) & is_stiffest & is_finished
     status = optimality.status(state.status, report, gives_up)
 
     # While f has shown no force, any may be hidden in its curvature.

@@ -11,33 +11,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._constraints.lagrangian import Lagrangian
-from gmm_jax._core.states import Iterate, Status
+from gmm_jax._core.states import Iterate, Status, is_nonsmooth
 from gmm_jax._derivatives import implicit
 from gmm_jax._derivatives.fixed_point import Context, Found, Functions
 from gmm_jax._jax import control, program
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup
 
 
-def _functions(
-    given: Setup, objective: Objective, constraints: Constraints, joint: Vector, k: int
-) -> Functions:
+def _functions(given: Setup, objective: Objective, maps: Any, joint: Vector, k: int) -> Functions:
     """The first k blocks of a joint vector are those of x."""
     real = joint.real
-    own = implicit.functions_of(given, objective, joint.split(k)[0], real.split(k)[0])
+    own = implicit.functions_of(
+        given._replace(phi=None), objective, joint.split(k)[0], real.split(k)[0]
+    )
+
+    def terms() -> Lagrangian:
+        """Bound inside each trace, which then sees their numbers as parameters."""
+        assert given.phi is not None
+        return Lagrangian.of_terms(given.phi.problem())
 
     def lagrangian(joint: Vector) -> tuple[Array, Vector | None, Any]:
         x, m = joint.split(k)
         f, gradient, aux = objective.program(x)
         if gradient is None:
-            values = Lagrangian.of(constraints).values(x)
+            values = terms().values(maps, x)
         else:
-            values, transpose = Lagrangian.of(constraints).with_transpose(x)
+            values, transpose = terms().with_transpose(maps, x)
             gradient = (gradient + transpose(m)).joined(values)
         return f + tree.dot(m, values), gradient, aux
 
@@ -45,7 +48,7 @@ def _functions(
         v_x, v_m = v.split(k)
         h_x, h_m = h.split(k)
         shifted = v_m / h_m
-        nearest = Lagrangian.of(constraints).phi.prox(shifted, 1 / h_m)
+        nearest = terms().phi.prox(shifted, 1 / h_m)
         return own.prox(at.split(k)[0], v_x, h_x).joined(h_m * (shifted - nearest))
 
     def psi(y: Vector, v: Vector, h: Vector) -> Array:
@@ -53,12 +56,12 @@ def _functions(
         v_x, v_m = v.split(k)
         h_x, h_m = h.split(k)
         nearest = (v_m - m) / h_m
-        conjugate = tree.dot(m, nearest) - Lagrangian.of(constraints).phi.value(nearest)
+        conjugate = tree.dot(m, nearest) - terms().phi.value(nearest)
         return own.psi(x, v_x, h_x) - conjugate
 
     def restrict(h: Vector) -> Vector:
         h_x, h_m = h.split(k)
-        return own.restrict(h_x).joined(1 / Lagrangian.of(constraints).phi.restrict(1 / h_m))
+        return own.restrict(h_x).joined(1 / terms().phi.restrict(1 / h_m))
 
     return Functions(
         objective=Objective(program.trace(lagrangian, (joint,)), False).differentiable(),
@@ -80,7 +83,7 @@ _with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), t
 def attach(
     given: Setup,
     objective: Objective,
-    constraints: Constraints,
+    maps: Any,
     state: Iterate,
     found: Found,
     multipliers: Vector,
@@ -100,7 +103,7 @@ def attach(
         least_curvatures=force / units.scales / units.scales,
     )
     both = found._replace(x=joint, gradient=found.gradient.joined(tree.zeros_like(multipliers)))
-    functions = _functions(given, objective, constraints, joint, k)
+    functions = _functions(given, objective, maps, joint, k)
     both = implicit.solution(functions, *lax.stop_gradient((both, context)))
     # The violation of a solution stays zero. That of a failure has the NaN of its value.
     violation = _with_tangent_of(violation, jnp.where(ended_well, 0, both.f))

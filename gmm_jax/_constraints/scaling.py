@@ -6,19 +6,19 @@ much it changes when x does. The unit of f is the force `max(|grad f| S)`. A pen
 """
 
 import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.round_states import Evaluation, Units
+from gmm_jax._core.states import Iterate
 from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._derivatives import hessian
 from gmm_jax._linalg import tree
-from gmm_jax._linalg.vector import Vector
+from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._methods.default import scales as starting_scales
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.problem import Problem
@@ -39,12 +39,12 @@ def _extent(x: Vector, largest: Vector) -> Array:
     return tree.largest(tree.each(lambda x, top: jnp.where(top > 0, x / top, 0), x, largest))
 
 
-def are_stale(units: Units, x: Vector) -> Array:
+def _are_stale(units: Units, x: Vector) -> Array:
     moved = tree.largest((x - units.point) / units.scales)
     return moved > _FAR * _extent(units.point, units.largest)
 
 
-def within_reach(units: Units, x: Vector, origin: Vector) -> tuple[Units, Array]:
+def _within_reach(units: Units, x: Vector, origin: Vector) -> tuple[Units, Array]:
     """The units without the sizes that x has left far behind, and whether there were any."""
 
     def shrunk(size: Array, x: Array, origin: Array) -> Array:
@@ -141,35 +141,41 @@ def _curvature(old: Units, x: Vector, gradient: Vector, scales: Vector) -> Array
     return jnp.fmin(old.force, jnp.abs(sums["curvature"]) / sums["length"])
 
 
-def _row_norms(lagrangian: Lagrangian, x: Vector, values: Vector, sizes: Vector) -> Vector:
-    """`|J_i sizes|` for each row, from products with J, or with its transpose if c has no other."""
-    if not lagrangian.maps.has_reverse_rules:
-        return hessian.row_norms(jax.linearize(lagrangian.values, x)[1], x, sizes, values)
-    transpose = lagrangian.with_transpose(x)[1]
-    flat, unravel = ravel_pytree(values)
+class Survey(NamedTuple):
+    """The first half of a measurement of the units. The driver then finds the norms of the rows."""
 
-    def norm(i: Array) -> Array:
-        row = transpose(unravel(jnp.zeros_like(flat).at[i].set(1))) * sizes
-        return jnp.sqrt(tree.dot(row, row)).astype(flat.dtype)
-
-    return abs(unravel(lax.map(norm, jnp.arange(flat.size))))
+    is_stale: Array  # whether the old units need it
+    units: Units  # those, with the fields of the variables measured anew
+    sizes: Rows  # the scales, and the sizes that the entries have really had
+    blank_norms: Rows
 
 
-def measure(
-    problem: Problem, lagrangian: Lagrangian, old: Units, at: Evaluation, x: Vector
-) -> Units:
-    """The units at x."""
-    largest = tree.each(jnp.maximum, old.largest, abs(x))
+def survey(problem: Problem, state: Iterate) -> Survey:
+    rounds = state.rounds
+    assert rounds is not None
+    at = rounds.at_x
+    near, has_shrunk = _within_reach(rounds.units, state.x, state.origin)
+    old = tree.select(has_shrunk, near, rounds.units)
+    largest = tree.each(jnp.maximum, old.largest, abs(state.x))
     steepest = tree.each(jnp.maximum, old.steepest, abs(at.gradient))
-    from_start = _from_start(problem, old, x, at.gradient)
+    from_start = _from_start(problem, old, state.x, at.gradient)
     scales = _scales(from_start, largest, steepest, at.f)
-    extent = _extent(x, largest)
-
-    # The tolerance refers to the sizes that the entries have really had, not to borrowed scales.
-    both = tree.each(
-        lambda a, b: jnp.stack([a, b]), problem.unheld(scales), problem.unheld(largest)
+    sizes = tree.each(lambda *both: jnp.stack(both), *map(problem.unheld, (scales, largest)))
+    return Survey(
+        is_stale=rounds.is_first | has_shrunk | _are_stale(rounds.units, state.x),
+        units=old._replace(
+            largest=largest, steepest=steepest, from_start=from_start, scales=scales
+        ),
+        sizes=sizes,
+        blank_norms=tree.empty_rows(2, old.rows),
     )
-    norms = lax.map(functools.partial(_row_norms, lagrangian, x, at.values), both)
+
+
+def measure(problem: Problem, old: Units, at: Evaluation, x: Vector, norms: Rows) -> Units:
+    """The units at x, from those of a survey."""
+    lagrangian = Lagrangian.of(problem)
+    scales = old.scales
+    extent = _extent(x, old.largest)
     by_scales = Vector(block[0] for block in norms)
     by_sizes = Vector(block[1] for block in norms)
 
@@ -187,18 +193,14 @@ def measure(
         size = jnp.maximum(extent, _NEAR_ZERO) * norm + jnp.abs(value)
         return _ROUNDINGS * problem.layout.eps * size
 
-    return Units(
+    return old._replace(
         is_known=jnp.array(True),
         point=x,
         gradient=at.gradient,
-        largest=largest,
-        steepest=steepest,
-        from_start=from_start,
-        scales=scales,
         force=functools.reduce(jnp.fmax, forces),
         rows=rows,
         spans=tree.each(jnp.maximum, rows, violations),
-        sizes=extent * by_sizes,
+        sizes=extent * by_sizes,  # not borrowed scales, since the tolerance refers to these
         rounding=tree.each(rounding, by_scales, at.values),
     )
 

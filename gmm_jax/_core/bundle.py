@@ -23,6 +23,7 @@ class Bundle(NamedTuple):
     weights: Array  # lambda of the last step, the start for the next
     centre: Array  # the slot of the cut at x, which (7) requires
     newest: Array  # the slot written last
+    stored_at: Array  # the calls of f that it has taken in
     norms: Array | None  # the diagonal of Q, for max-norm replacement
     distances: Array | None  # how far from x each cut was made, at most
     gram: Array | None  # Q of (37), where a fixed B lets it be updated a column at a time
@@ -43,6 +44,7 @@ def empty(
         weights=zeros,
         centre=jnp.int32(0),
         newest=jnp.int32(cuts - 1),
+        stored_at=jnp.int32(0),
         norms=zeros if with_norms else None,
         distances=zeros if with_distances else None,
         gram=jnp.zeros((cuts, cuts), zeros.dtype) if with_gram else None,
@@ -103,7 +105,7 @@ def insert(
         column = tree.project(gradients, inverse(gradient))
         gram = jnp.where(written[None], column[:, None], gram)
         gram = jnp.where(written[:, None], column[None], gram)
-    return Bundle(
+    return bundle._replace(
         gradients=gradients,
         errors=jnp.where(written, error, bundle.errors),
         weights=jnp.where(written, 0, bundle.weights),

@@ -17,6 +17,8 @@ FORMAT_VERSION = 4
 
 # Each buffer of conjugate probes holds at most this many numbers.
 _CONJUGATE_ENTRIES = 2**17
+# The roughness above which f is nonsmooth.
+_NONSMOOTH = 0.6
 
 
 class Status(enum.IntEnum):
@@ -43,7 +45,7 @@ class Status(enum.IntEnum):
 
 
 class Task(enum.IntEnum):
-    """What must be done next. The scheduler does those that are due, in this order."""
+    """What must be done next. The core does those that are due, in this order."""
 
     TRIALS = 0  # call f
     SCALE = 1  # choose the first metric, now that the first gradient is known
@@ -83,6 +85,8 @@ class Proposal(NamedTuple):
     from_dual: Array
     is_probe: Array
     stage: Array  # what a probe is for
+    slopes: Array  # G s, until the bundle has taken the step in; minus infinity if unknown
+    spread: Array  # how far its cuts disagree on f, over the sizes of the entries
 
 
 class Outcome(NamedTuple):
@@ -99,13 +103,6 @@ class Outcome(NamedTuple):
     step_size: Array  # the t that gave s
     length: Array  # of s, relative to the sizes that the tolerance refers to
     scaled_length: Array  # of s, in the scales of the variables
-
-
-class Overshoot(NamedTuple):
-    """x and its gradient, less those at the minimum along the last step. Zero if unknown."""
-
-    point: Vector
-    gradient: Vector
 
 
 class Progress(NamedTuple):
@@ -152,32 +149,8 @@ class Conjugates(NamedTuple):
     is_resolved: Array  # whether every direction so far was
     is_nonsmooth: Array  # whether x has been found to be a nonsmooth point
 
-
-class Supervisor(NamedTuple):
-    """What the dual remembers beside the bundle."""
-
-    stored_at: Array  # the calls of f that the bundle has taken in
-    searched_at: Array  # the calls of f when the dual last proposed a step of the search
-    slopes: Array  # G s, for the step that it last proposed; minus infinity if it proposed none
-    spread: Array  # how far the cuts of that step disagree on f, over the sizes of the entries
-    concavity: Array  # the most that a cut has lain above f, over its squared distance
-
-
-class Acceleration(NamedTuple):
-    """What the accelerated method keeps beside x and the cuts."""
-
-    weight: Array  # A
-    anchor: Vector  # the point of the last restart
-    minimiser: Vector  # v
-    is_ahead: Array  # whether f is known at y, so that z comes next
-    ahead: Vector  # y
-    gradient: Vector  # of f there
-    error: Array  # the linearisation error of that cut at x
-    marked_weight: Array  # A when it had last doubled
-    marked_point: Vector  # x then
-    threshold: Array  # the least A for a restart
-    fall: Array  # of F since the last restart
-    last_fall: Array  # and between the last two
+    def has_room_for(self, directions: int) -> bool:
+        return len(self.steps[0]) >= directions
 
 
 class Iterate(NamedTuple):
@@ -199,7 +172,6 @@ class Iterate(NamedTuple):
     lowest_value: Array  # the lowest F at any x so far
     rounding: Array  # the error in F at x that the dtype explains
     noise: Array  # the further error that has been observed
-    overshoot: Overshoot | None
     roughness: Array  # a running share of the steps along which f was no parabola
     step_size: Array  # the t = 1 / L for the next step
     metric: Metric | None
@@ -210,13 +182,12 @@ class Iterate(NamedTuple):
     # No trial of the default method reads these.
     task: Array
     bundle: Bundle
-    supervisor: Supervisor
     progress: Progress
     check: Check
     conjugates: Conjugates
     checksum: Array  # of the numbers in psi and in the geometry, to notice a change
     version: Array
-    acceleration: Acceleration | None = None  # only in the accelerated method
+    own: Any = None  # what only the method itself reads
     rounds: Rounds | None = None  # only under constraints and penalties
 
     @property
@@ -229,24 +200,17 @@ def has_started(state: Iterate) -> Array:
     return state.first_value != jnp.inf
 
 
+def is_nonsmooth(state: Iterate) -> Array:
+    """Whether recent steps are evidence that f is nonsmooth."""
+    return state.roughness > _NONSMOOTH
+
+
 def first_that_holds(*cases: tuple[Array, Array | int], otherwise: Array | int = 0) -> Array:
     """The code of the first case whose condition is true."""
     result = jnp.asarray(otherwise, jnp.int32)
     for condition, code in reversed(cases):
         result = jnp.where(condition, jnp.asarray(code, jnp.int32), result)
     return result
-
-
-def new_supervisor(calls: Array, bundle: Bundle) -> Supervisor:
-    """For a bundle that is up to date after so many calls of f."""
-    zero = jnp.zeros((), bundle.errors.dtype)
-    return Supervisor(
-        stored_at=calls,
-        searched_at=calls - 2,
-        slopes=jnp.full_like(bundle.errors, -jnp.inf),
-        spread=zero,
-        concavity=zero,
-    )
 
 
 def new_progress(calls: Array, value: Array) -> Progress:
@@ -302,28 +266,10 @@ def new_conjugates(x: Vector) -> Conjugates:
     )
 
 
-def new_acceleration(x: Vector) -> Acceleration:
-    zero = jnp.zeros((), x[0].real.dtype)
-    return Acceleration(
-        weight=zero,
-        anchor=x,
-        minimiser=x,
-        is_ahead=jnp.array(False),
-        ahead=x,
-        gradient=tree.zeros_like(x),
-        error=zero,
-        marked_weight=zero,
-        marked_point=x,
-        threshold=zero,
-        fall=zero,
-        last_fall=zero + jnp.inf,
-    )
-
-
 def blank(problem: Problem, x: Vector, bundle: Bundle, metric: Metric | None, t: float) -> Iterate:
     """A state whose first trial is x, a point of the domain."""
     psi = None if problem.psi.is_zero else problem.psi.value(x)
-    state = unstarted(x, psi, bundle, metric, problem.checksum(), problem.corrects_overshoot)
+    state = unstarted(x, psi, bundle, metric, problem.checksum())
     valid = problem.is_valid() & problem.is_feasible(x)
     return state._replace(
         status=first_that_holds((~valid, Status.INVALID_INPUT)),
@@ -338,7 +284,6 @@ def unstarted(
     bundle: Bundle,
     metric: Metric | None,
     checksum: Array,
-    has_overshoot: bool,
 ) -> Iterate:
     zero = jnp.zeros((), x[0].real.dtype)
     infinity = zero + jnp.inf
@@ -360,7 +305,6 @@ def unstarted(
         lowest_value=infinity,
         rounding=zero,
         noise=zero,
-        overshoot=Overshoot(zeros, zeros) if has_overshoot else None,
         roughness=zero,
         step_size=zero + 1,
         metric=metric,
@@ -375,6 +319,8 @@ def unstarted(
             from_dual=no,
             is_probe=no,
             stage=jnp.int32(Stage.NONE),
+            slopes=jnp.full_like(bundle.errors, -jnp.inf),
+            spread=zero,
         ),
         outcome=Outcome(
             serious=no,
@@ -392,7 +338,6 @@ def unstarted(
         batch_end=count + 1,
         task=jnp.int32(Task.TRIALS),
         bundle=bundle,
-        supervisor=new_supervisor(count, bundle),
         progress=new_progress(count, infinity),
         check=new_check(x),
         conjugates=new_conjugates(x),

@@ -19,14 +19,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from gmm_jax._core.states import Iterate, Status
+from gmm_jax._core.states import Iterate, Status, is_nonsmooth
 from gmm_jax._derivatives import fixed_point, hessian
 from gmm_jax._derivatives.fixed_point import Context, Found, Functions
 from gmm_jax._jax import compiled, control, program
 from gmm_jax._jax.program import Program
 from gmm_jax._linalg import systems, tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.setup import Setup, has_tracers

@@ -78,7 +78,10 @@ class Code:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self.key == other.key
+        if not isinstance(other, Code) or self.key != other.key:
+            return False
+        self.key = other.key  # so that the next of a run's many comparisons takes no time
+        return True
 
     @functools.cached_property
     def cost(self) -> float:

@@ -12,7 +12,7 @@ With v that minimiser, a step is two calls of f, at points that are both feasibl
 The cut at y then keeps the invariant for A + a. Frank-Wolfe looks for a better mix of all the cuts,
 and A grows as far as that allows. `docs/method.md` has the proof, and that of the restarts.
 
-The scheduler's batch of trials is the backtracking on L. t stands for 1 / L.
+The driver's batch of trials is the backtracking on L. t stands for 1 / L.
 
 References:
     Nesterov (2013), Gradient methods for minimizing composite functions, for the invariant.
@@ -24,22 +24,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._core import bundle, frank_wolfe, steps, tolerances
+from gmm_jax._core import bundle, frank_wolfe, measurement, moves, steps, tolerances
 from gmm_jax._core.frank_wolfe import Dual, average
+from gmm_jax._core.measurement import Measured
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import (
-    Acceleration,
     Iterate,
     Proposal,
     blank,
     has_started,
-    new_acceleration,
 )
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._methods.default import measurement, trial
-from gmm_jax._methods.default.measurement import Measured
 from gmm_jax._methods.paper import after_batch, tasks
 from gmm_jax._problem.method import AcceleratedMethod
 from gmm_jax._problem.problem import Problem
@@ -65,14 +62,49 @@ _THRESHOLD_GROWTH = 4.0
 _CONCAVE = 100.0
 
 
+class Acceleration(NamedTuple):
+    """What the accelerated method keeps beside x and the cuts."""
+
+    weight: Array  # A
+    anchor: Vector  # the point of the last restart
+    minimiser: Vector  # v
+    is_ahead: Array  # whether f is known at y, so that z comes next
+    ahead: Vector  # y
+    gradient: Vector  # of f there
+    error: Array  # the linearisation error of that cut at x
+    marked_weight: Array  # A when it had last doubled
+    marked_point: Vector  # x then
+    threshold: Array  # the least A for a restart
+    fall: Array  # of F since the last restart
+    last_fall: Array  # and between the last two
+
+    @staticmethod
+    def afresh(x: Vector) -> "Acceleration":
+        zero = jnp.zeros((), x[0].real.dtype)
+        return Acceleration(
+            weight=zero,
+            anchor=x,
+            minimiser=x,
+            is_ahead=jnp.array(False),
+            ahead=x,
+            gradient=tree.zeros_like(x),
+            error=zero,
+            marked_weight=zero,
+            marked_point=x,
+            threshold=zero,
+            fall=zero,
+            last_fall=zero + jnp.inf,
+        )
+
+
 def _settings(problem: Problem) -> AcceleratedMethod:
     assert isinstance(problem.method, AcceleratedMethod)
     return problem.method
 
 
 def _own(state: Iterate) -> Acceleration:
-    assert state.acceleration is not None
-    return state.acceleration
+    assert isinstance(state.own, Acceleration)
+    return state.own
 
 
 def start(problem: Problem, x0: Vector) -> Iterate:
@@ -81,7 +113,7 @@ def start(problem: Problem, x0: Vector) -> Iterate:
     cuts = bundle.empty(problem.cuts, x, with_norms=False)
     L0 = _settings(problem).L0
     state = blank(problem, x, cuts, None, 1 / (L0 or 1))
-    return state._replace(acceleration=new_acceleration(x))
+    return state._replace(own=Acceleration.afresh(x))
 
 
 def _increment(weight: Array, t: Array) -> Array:
@@ -211,7 +243,7 @@ def _restarted_if_due(state: Iterate) -> Iterate:
     restarted = _restarted(state, own)._replace(threshold=threshold, last_fall=own.fall)
     marked = own._replace(marked_weight=own.weight, marked_point=state.x)
     own = tree.select(is_due, restarted, tree.select(has_doubled, marked, own))
-    return state._replace(acceleration=own)
+    return state._replace(own=own)
 
 
 def _with_mix(state: Iterate, gradient: Vector, error: Array) -> Iterate:
@@ -238,7 +270,7 @@ def _finish_step(problem: Problem, state: Iterate) -> Iterate:
         state = _with_mix(state, gradient, average(model.mix, cuts.errors))
         state = state._replace(num_dual_steps=state.num_dual_steps + count)
     own = own._replace(weight=model.weight, minimiser=model.step.point)
-    state = state._replace(acceleration=own, step_size=in_range(state.step_size / _RELAXATION))
+    state = state._replace(own=own, step_size=in_range(state.step_size / _RELAXATION))
     return _restarted_if_due(state)
 
 
@@ -271,7 +303,7 @@ def _passes(problem: Problem, state: Iterate, proposal: Proposal, seen: Measured
     from_y = proposal.point - own.ahead
     sums = tree.measure(
         {
-            "slope": (own.gradient, seen.s),
+            "slope": (own.gradient, proposal.point - state.x),
             "descent": (own.gradient, from_y),
             "curvature": (seen.gradient - own.gradient, from_y),
         }
@@ -292,7 +324,7 @@ def _without_false_cuts(state: Iterate) -> Iterate:
     own = _own(state)
     return state._replace(
         bundle=state.bundle._replace(errors=jnp.where(is_concave, jnp.inf, errors)),
-        acceleration=tree.select(is_concave, _restarted(state, own), own),
+        own=tree.select(is_concave, _restarted(state, own), own),
     )
 
 
@@ -305,19 +337,20 @@ def observe(
     searching = ~is_first & ~proposal.is_probe
     seen = measurement.measure(problem, state, proposal, f, gradient)
     outcome = seen.outcome
+    s = proposal.point - state.x
     reaches_y = searching & outcome.finite & ~own.is_ahead
     passes = searching & outcome.finite & own.is_ahead & _passes(problem, state, proposal, seen)
 
     # Any lower F keeps the invariant. So x is the best z so far, or a probe that was better.
-    helps = proposal.is_probe & trial.is_serious(state, proposal, seen)
+    helps = proposal.is_probe & moves.is_serious(state, proposal, seen)
     serious = helps | (passes & (outcome.decrease > 0))
-    state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
+    state = moves.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
 
     # The errors of all cuts are kept at x.
     def shifted(errors: Array, slopes: Array) -> Array:
         return jnp.where(serious, errors + outcome.change - slopes, errors)
 
-    errors = shifted(state.bundle.errors, tree.project(state.bundle.gradients, seen.s))
+    errors = shifted(state.bundle.errors, tree.project(state.bundle.gradients, s))
     state = state._replace(bundle=state.bundle._replace(errors=errors))
     error = jnp.where(state.outcome.serious, 0, outcome.error)
     state = _with_cut(state, seen.gradient, error, outcome.finite & ~proposal.is_probe)
@@ -325,7 +358,7 @@ def observe(
         is_ahead=reaches_y,
         ahead=tree.select(reaches_y, proposal.point, own.ahead),
         gradient=tree.select(reaches_y, seen.gradient, own.gradient),
-        error=jnp.where(reaches_y, error, shifted(own.error, tree.inner(own.gradient, seen.s))),
+        error=jnp.where(reaches_y, error, shifted(own.error, tree.inner(own.gradient, s))),
         fall=own.fall + jnp.where(serious, outcome.decrease, 0),
     )
     own = tree.select(~passes & (own.weight == 0), _at_x(state, own), own)
@@ -336,6 +369,6 @@ def observe(
     # stagnation ends the search.
     short_steps = jnp.where(state.check.failures > 0, 0, state.progress.short_steps)
     progress = state.progress._replace(short_steps=short_steps)
-    state = state._replace(acceleration=own, step_size=t, progress=progress)
+    state = state._replace(own=own, step_size=t, progress=progress)
     state = control.update_if(passes, functools.partial(_finish_step, problem), state)
-    return trial.end_batch_if(passes, _without_false_cuts(state))
+    return moves.end_batch_if(passes, _without_false_cuts(state))

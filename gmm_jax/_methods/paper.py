@@ -1,6 +1,6 @@
 """The method (26) as Nesterov and Florea print it. (21) keeps L fixed, and (5) keeps one cut.
 
-Three loops are nested: the scheduler's over the steps, its batch of trials, which here is the
+Three loops are nested: the driver's over the steps, its batch of trials, which here is the
 backtracking on L, and Frank-Wolfe (31). t stands for 1 / L. The paper has no rule for stopping, so
 the convergence check is the default's. Its probes change neither x, nor L, nor the cuts.
 """
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._core import bundle, frank_wolfe, steps, tolerances
+from gmm_jax._core import bundle, frank_wolfe, measurement, moves, steps, tolerances
 from gmm_jax._core.frank_wolfe import Dual, average
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import (
@@ -27,7 +27,6 @@ from gmm_jax._core.states import (
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._methods.default import measurement, trial
 from gmm_jax._problem.method import PaperMethod
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import check, newton, progress
@@ -156,7 +155,7 @@ def observe(
     """Take in f and its gradient at the proposed point."""
     seen = measurement.measure(problem, state, proposal, f, gradient)
     old = state.bundle
-    slopes = tree.project(old.gradients, seen.s)
+    slopes = tree.project(old.gradients, proposal.point - state.x)
     decreases = jnp.where(jnp.isinf(old.errors), jnp.inf, old.errors - slopes)
     searching = has_started(state) & ~proposal.is_probe
     # A step that was not allowed has no length, and L must grow as after any other null step.
@@ -166,10 +165,11 @@ def observe(
     polishes = (proposal.stage == Stage.STEP) & (
         seen.outcome.decrease <= tolerances.slight_fall(state)
     )
-    serious |= polishes & proposal.is_probe & trial.is_serious(state, proposal, seen)
+    serious |= polishes & proposal.is_probe & moves.is_serious(state, proposal, seen)
     disagreement = abs(state.gradient - proposal.aggregate)
     spread = tree.inner(disagreement, tolerances.sizes_for_steps(problem, state))
-    state = trial.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
+    proposal = proposal._replace(spread=spread)
+    state = moves.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
 
     moved = state.outcome.serious
     cuts = bundle.insert(
@@ -183,12 +183,11 @@ def observe(
     )
     t = in_range(jnp.where(serious, 2 * proposal.step_size, proposal.step_size / 2))
     state = state._replace(
-        bundle=cuts,
+        bundle=cuts._replace(stored_at=state.num_evals),
         step_size=jnp.where(searching & _settings(problem).backtrack, t, state.step_size),
         num_dual_steps=state.num_dual_steps + jnp.where(searching, proposal.dual_steps, 0),
-        supervisor=state.supervisor._replace(stored_at=state.num_evals, spread=spread),
     )
-    return trial.end_batch_if(moved, state)
+    return moves.end_batch_if(moved, state)
 
 
 def after_batch(problem: Problem, state: Iterate) -> Iterate:

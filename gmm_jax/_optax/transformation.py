@@ -12,13 +12,13 @@ import optax
 from jax import Array, lax
 
 from gmm_jax._core import sameness
-from gmm_jax._core.states import Iterate, Status, has_started
+from gmm_jax._core.states import Iterate, Status, has_started, is_nonsmooth
 from gmm_jax._derivatives import implicit
-from gmm_jax._drivers import driver, schedule
+from gmm_jax._drivers import core, traced
+from gmm_jax._drivers.job import MAX_TRIALS
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._methods.default.trial import is_nonsmooth
 from gmm_jax._problem import composite, oracle, setup
 from gmm_jax._problem.geometries import Geometry
 from gmm_jax._problem.inputs import Filtered, as_mask, is_numeric
@@ -93,7 +93,7 @@ def _reachable(problem: Problem, params: Vector, point: Vector) -> Vector:
 
 def _restart_if(condition: Array, problem: Problem, state: Iterate, params: Vector) -> Iterate:
     condition |= state.checksum != problem.checksum()
-    return control.update_if(condition, lambda old: schedule.restart(problem, old, params), state)
+    return control.update_if(condition, lambda old: core.restart(problem, old, params), state)
 
 
 def _through_chain(
@@ -138,18 +138,18 @@ def _search(
         return f.astype(given[0].dtype), gradient
 
     def trial(search: _Search) -> _Search:
-        old = schedule.ask(problem, search.state)
-        old = schedule.retarget(old, _reachable(problem, params, old.proposal.point))
+        old = core.ask(problem, search.state)
+        old = core.retarget(old, _reachable(problem, params, old.proposal.point))
         is_given = ~has_started(old) & usable
         f, gradient = control.cond(~is_given, lambda: call(old.proposal.point), given)
-        new = schedule.tell(problem, old, f, gradient)
+        new = core.tell(problem, old, old.proposal, core.Answer(f, gradient))
         return _Search(new, tree.select(new.outcome.serious, gradient, search.gradient))
 
     def going(now: Iterate) -> Array:
-        within_budget = now.num_evals < state.num_evals + driver.MAX_TRIALS
+        within_budget = now.num_evals < state.num_evals + MAX_TRIALS
         return (now.status == Status.RUNNING) & (now.num_steps == state.num_steps) & within_budget
 
-    return schedule.run(problem, trial, going, _Search(state, given[1]))
+    return traced.loop(problem, trial, going, _Search(state, given[1]))
 
 
 def _with_value_fn(
@@ -198,15 +198,16 @@ def _advance(problem: Problem, state: Iterate, params: Vector, given: Evaluation
     state = _restart_if(~has_started(state) | (ended & changed), problem, state, params)
 
     def iterate(state: Iterate) -> Iterate:
-        state = schedule.tell(problem, schedule.retarget(state, params), *given)
-        state = schedule.supervise(problem, schedule.close_batch(problem, state))
-        return schedule.ask(problem, state)
+        state = core.retarget(state, params)
+        state = core.tell(problem, state, state.proposal, core.Answer(*given))
+        state = core.supervise(problem, core.close_batch(problem, state))
+        return core.ask(problem, state)
 
     # A value from outside the constraint is of no use: go to the projection and ask again.
     feasible = tree.equal(problem.enter(params), params) | (as_planned & has_started(state))
     state = control.update_if((state.status == Status.RUNNING) & feasible, iterate, state)
     goal = tree.select(state.status == Status.RUNNING, state.proposal.point, state.x)
-    return schedule.retarget(state, _reachable(problem, params, goal))
+    return core.retarget(state, _reachable(problem, params, goal))
 
 
 def _external(problem: Problem, count: Array, value: Array, search: _Search) -> GMMState:
@@ -222,7 +223,7 @@ def _external(problem: Problem, count: Array, value: Array, search: _Search) -> 
 @compiled.jit
 def _init(inputs: Filtered) -> Filtered:
     problem = inputs.tree.problem()
-    solver = schedule.method_of(problem).start(problem, problem.layout.pack(inputs.tree.x))
+    solver = core.begin(problem, problem.layout.pack(inputs.tree.x), None, restarts=False)
     state = _external(problem, jnp.int32(0), solver.f, _Search(solver, solver.gradient))
     # No two leaves may share a buffer, or the state could not be donated.
     return Filtered(jax.tree.map(jnp.copy, control.vary(state, control.varying_axes(state))))
@@ -341,7 +342,7 @@ def gmm(
         if is_empty(params):
             return updates, state
         state = migration.migrate(state, init(params)) if migration.is_old(state.solver) else state
-        memory = schedule.memory_of(conversion.to_iterate(state.solver))
+        memory = core.memory_of(conversion.to_iterate(state.solver))
         given = arguments(params)._replace(memory=memory)
         objective = None
         if value_fn is not None:

@@ -24,6 +24,8 @@ _MAX_BYTES = 2**26
 # Each buffer of pairs holds this many numbers, and one more for so many multiplications in f.
 _FREE_WORK = 2**14
 _WORK_PER_ENTRY = 8
+# Every f of fewer multiplications gets the same memory.
+_CHEAP = 2**14
 # Pairs beyond this many save so few calls that they must be four times cheaper again.
 _USUAL_PAIRS = 128
 # The stiff penalties of constraints are so ill-conditioned that a short memory exhausts the budget.
@@ -218,8 +220,8 @@ def default_memory(
 
     A term that gives many entries one step size leaves no diagonal to learn their units.
     """
-    # Rounded, so that a few more rows of data need no new program.
-    cost = cost and 4.0 ** round(math.log(cost, 4))
+    # Rounded, so that an edit of f or more rows of data seldom need a new program.
+    cost = cost and 4.0 ** round(math.log(max(cost, _CHEAP), 4))
     # A vertex of a nonsmooth f takes n + 1 cuts, which is cheap only for small n.
     vertex = size + 2 + min(size, 12)
     cuts = vertex if size <= ROOM_FOR_A_VERTEX else 32 if size <= 1024 else 8 if size < LARGE else 3

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,17 +11,13 @@ from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import composite, geometries
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.geometries import Geometry
-from gmm_jax._problem.inputs import is_numeric
 from gmm_jax._problem.layout import Layout
 from gmm_jax._problem.method import (
     FEW,
     LARGE,
     AcceleratedMethod,
-    Memory,
     Method,
     ProxStep,
-    default_memory,
-    default_prox_step,
 )
 from gmm_jax._terms.base import FEASIBLE
 
@@ -45,6 +40,7 @@ class Problem:
     in_user_loop: bool
     is_smooth: bool  # f is proven to be, so it gets no dual
     numbers: list[Any]  # in the user's prox and geometry
+    phi: "Problem | None"  # its psi is the constraints and the penalties, as a term of their rows
 
     @property
     def is_euclidean(self) -> bool:
@@ -68,6 +64,11 @@ class Problem:
     def is_small(self) -> bool:
         """Whether x is so small that the pairs are best kept multiplied out."""
         return self.layout.size <= FEW
+
+    @property
+    def runs_in_groups(self) -> bool:
+        """Whether a batch of these problems is faster in lockstep than in turns, even on a CPU."""
+        return self.is_small and self.pairs > 0 and self.is_free
 
     @property
     def has_dual(self) -> bool:
@@ -135,10 +136,6 @@ class Problem:
         return valid if self.tol is None else valid & (self.tol >= 0)
 
 
-def _is_number(leaf: Any) -> bool:
-    return is_numeric(leaf) and not jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended)
-
-
 def check_options(geometry: Any, method: Any) -> None:
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(
@@ -156,76 +153,3 @@ def check_options(geometry: Any, method: Any) -> None:
             "accelerated_method needs the Euclidean geometry, since its proof takes the square of "
             "a norm. For another geometry, use the default method or paper_method."
         )
-
-
-def _check_pair(psi: Composite, geometry: Geometry) -> None:
-    for term, _ in psi.parts:
-        if not geometry.supports(term):
-            kinds = (
-                geometries.Euclidean,
-                geometries.Entropy,
-                geometries.Burg,
-                geometries.Quartic,
-                geometries.Custom,
-            )
-            pairs = "".join(f"\n  geometry.{kind.name}: {kind.works_with}" for kind in kinds)
-            raise ValueError(
-                f"There is no step formula for prox.{term.name} in this geometry.{geometry.name}. "
-                f"These pairs work:{pairs}"
-            )
-
-
-def build(
-    x: Any,
-    prox: Any = None,
-    geometry: Geometry | None = None,
-    method: Method | None = None,
-    tol: Any = None,
-    target: Any = None,
-    *,
-    memory: Memory | None = None,
-    prox_step: ProxStep | None = None,
-    fixed: Any = None,
-    noise: Any = None,
-    in_user_loop: bool = False,
-    ignores_bounds: bool = False,
-    is_smooth: bool = False,
-) -> Problem:
-    """The problem for points like `x`. `memory`, that of a stored state, replaces the default."""
-    check_options(geometry, method)
-    method = Method() if method is None else method
-    layout, psi = composite.bind(prox, x)
-    if ignores_bounds:
-        psi = Composite([(term.without_bounds(), blocks) for term, blocks in psi.parts])
-    bound = (geometries.Euclidean() if geometry is None else geometry).bind(layout)
-    _check_pair(psi, bound)
-    if method.pairs and not bound.has_known_domain:
-        raise ValueError("geometry.custom takes no learned metric: leave `pairs` at None or 0.")
-    has_prox = not psi.is_zero or isinstance(bound, geometries.Positive)
-    default = memory or default_memory(
-        layout.size,
-        layout.dtype.itemsize,
-        None,
-        has_prox=has_prox,
-        has_diagonal=psi.has_elementwise_steps,
-    )
-    if isinstance(bound, geometries.Positive):
-        prox_step = ProxStep.ON_FACE
-    elif psi.is_zero or not psi.has_faces or any(map(jnp.iscomplexobj, layout.variables)):
-        prox_step = ProxStep.EXACT
-    return Problem(
-        layout=layout,
-        psi=psi,
-        geometry=bound,
-        method=method,
-        cuts=method.cuts or default.cuts,
-        pairs=default.pairs * bound.has_known_domain if method.pairs is None else method.pairs,
-        prox_step=prox_step or default_prox_step(layout.size, None),
-        tol=None if tol is None else jnp.asarray(tol, layout.dtype),
-        target=None if target is None else jnp.asarray(target, layout.dtype),
-        noise=noise,
-        held=composite.held(fixed, x, layout),
-        in_user_loop=in_user_loop,
-        is_smooth=is_smooth and bound.has_known_domain,
-        numbers=[leaf for leaf in jax.tree.leaves((prox, geometry, fixed)) if _is_number(leaf)],
-    )

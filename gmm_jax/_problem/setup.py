@@ -12,9 +12,9 @@ from gmm_jax import _terms
 from gmm_jax._jax import control, keys
 from gmm_jax._jax.smoothness import Smoothness
 from gmm_jax._problem import composite, geometries, oracle
-from gmm_jax._problem import problem as problems
+from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.geometries import Geometry
-from gmm_jax._problem.inputs import Filtered
+from gmm_jax._problem.inputs import Filtered, is_numeric
 from gmm_jax._problem.layout import Layout
 from gmm_jax._problem.method import (
     ROOM_FOR_A_VERTEX,
@@ -25,7 +25,8 @@ from gmm_jax._problem.method import (
     default_prox_step,
 )
 from gmm_jax._problem.oracle import Objective
-from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.problem import Problem, check_options
+from gmm_jax._terms import Term
 
 T = TypeVar("T")
 
@@ -47,8 +48,29 @@ class _Witness:
     reads_tracers: bool
 
 
+def _is_number(leaf: Any) -> bool:
+    return is_numeric(leaf) and not jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended)
+
+
+def _check_pair(psi: Composite, geometry: Geometry) -> None:
+    for term, _ in psi.parts:
+        if not geometry.supports(term):
+            kinds = (
+                geometries.Euclidean,
+                geometries.Entropy,
+                geometries.Burg,
+                geometries.Quartic,
+                geometries.Custom,
+            )
+            pairs = "".join(f"\n  geometry.{kind.name}: {kind.works_with}" for kind in kinds)
+            raise ValueError(
+                f"There is no step formula for prox.{term.name} in this geometry.{geometry.name}. "
+                f"These pairs work:{pairs}"
+            )
+
+
 class Setup(NamedTuple):
-    """The arguments of `problem.build`, and a witness."""
+    """The user's arguments, and the defaults that were chosen for them."""
 
     x: Any
     prox: Any = None
@@ -58,41 +80,84 @@ class Setup(NamedTuple):
     target: Any = None
     fixed: Any = None
     noise: Any = None
-    memory: Memory | None = None
+    memory: Memory | None = None  # that of a stored state replaces the default
     prox_step: ProxStep | None = None
     in_user_loop: bool = False
     ignores_bounds: bool = False
     is_smooth: bool = False
+    phi: "Setup | None" = None  # the constraints and the penalties, for points like their rows
     witness: _Witness | None = None
 
     def problem(self) -> Problem:
-        return problems.build(**{k: v for k, v in self._asdict().items() if k != "witness"})
+        check_options(self.geometry, self.method)
+        method = self.method or Method()
+        layout, psi = composite.bind(self.prox, self.x)
+        if self.ignores_bounds:
+            psi = Composite([(term.without_bounds(), blocks) for term, blocks in psi.parts])
+        geometry = (self.geometry or geometries.Euclidean()).bind(layout)
+        _check_pair(psi, geometry)
+        if method.pairs and not geometry.has_known_domain:
+            raise ValueError("geometry.custom takes no learned metric: leave `pairs` at None or 0.")
+        memory = self.memory or self._memory(layout, None)
+        prox_step = self.prox_step or default_prox_step(layout.size, None)
+        if isinstance(geometry, geometries.Positive):
+            prox_step = ProxStep.ON_FACE
+        elif psi.is_zero or not psi.has_faces or any(map(jnp.iscomplexobj, layout.variables)):
+            prox_step = ProxStep.EXACT
+        parameters = jax.tree.leaves((self.prox, self.geometry, self.fixed))
+        return Problem(
+            layout=layout,
+            psi=psi,
+            geometry=geometry,
+            method=method,
+            cuts=method.cuts or memory.cuts,
+            pairs=memory.pairs * geometry.has_known_domain
+            if method.pairs is None
+            else method.pairs,
+            prox_step=prox_step,
+            tol=None if self.tol is None else jnp.asarray(self.tol, layout.dtype),
+            target=None if self.target is None else jnp.asarray(self.target, layout.dtype),
+            noise=self.noise,
+            held=composite.held(self.fixed, self.x, layout),
+            in_user_loop=self.in_user_loop,
+            is_smooth=self.is_smooth and geometry.has_known_domain,
+            numbers=[leaf for leaf in parameters if _is_number(leaf)],
+            phi=self.phi and self.phi.problem(),
+        )
 
-    def sized_for(
-        self, cost: float, has_rounds: bool = False, smoothness: Smoothness = Smoothness.UNKNOWN
-    ) -> "Setup":
-        """With the defaults for an f of this cost. The cost itself would be a key of its own."""
-        layout = composite.lay_out(self.prox, self.x)
-        used = jax.tree.leaves(self.prox, lambda node: isinstance(node, _terms.Term))
-        has_prox = bool(used) or isinstance(self.geometry, geometries.Positive)
-        is_large = layout.size > ROOM_FOR_A_VERTEX
-        memory = default_memory(
+    @property
+    def _terms(self) -> list[Term]:
+        return jax.tree.leaves(self.prox, lambda node: isinstance(node, Term))
+
+    @property
+    def _has_prox(self) -> bool:
+        return bool(self._terms) or isinstance(self.geometry, geometries.Positive)
+
+    def _memory(self, layout: Layout, cost: float | None, has_corners: bool = False) -> Memory:
+        return default_memory(
             layout.size,
             layout.dtype.itemsize,
             cost,
-            has_prox=has_prox,
-            has_diagonal=all(term.elementwise_steps for term in used),
-            has_rounds=has_rounds,
-            has_corners=is_large and smoothness == Smoothness.CORNERED,
+            has_prox=self._has_prox,
+            has_diagonal=all(term.elementwise_steps for term in self._terms),
+            has_rounds=self.phi is not None,
+            has_corners=has_corners,
         )
-        prox_step = default_prox_step(layout.size, cost) if has_prox else ProxStep.EXACT
-        # The maps of the constraints may have corners of their own.
-        is_smooth = smoothness == Smoothness.SMOOTH and self.method is None and not has_rounds
-        return self._replace(memory=memory, prox_step=prox_step, is_smooth=is_smooth)
+
+    def sized_for(self, cost: float, smoothness: Smoothness = Smoothness.UNKNOWN) -> "Setup":
+        """With the defaults for an f of this cost. The cost itself would be a key of its own."""
+        layout = composite.lay_out(self.prox, self.x)
+        has_corners = layout.size > ROOM_FOR_A_VERTEX and smoothness == Smoothness.CORNERED
+        return self._replace(
+            memory=self._memory(layout, cost, has_corners),
+            prox_step=default_prox_step(layout.size, cost) if self._has_prox else ProxStep.EXACT,
+            # The maps of the constraints may have corners of their own.
+            is_smooth=smoothness == Smoothness.SMOOTH and self.method is None and self.phi is None,
+        )
 
     @property
     def reads_tracers(self) -> bool:
-        return self.witness is not None and self.witness.reads_tracers
+        return any(part is not None and part.reads_tracers for part in (self.witness, self.phi))
 
     def witnessed(self) -> "Setup":
         """The same, with a key that changes if a function in the prox or the geometry does."""

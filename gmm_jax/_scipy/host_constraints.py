@@ -11,12 +11,10 @@ import numpy as np
 from jax import Array
 
 from gmm_jax import prox
-from gmm_jax._constraints.arguments import Constraints
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
-from gmm_jax._problem import setup
-from gmm_jax._problem.inputs import Filtered, refuse_masked
+from gmm_jax._problem.inputs import refuse_masked
 from gmm_jax._problem.setup import Setup
 from gmm_jax._terms import pytree
 
@@ -202,13 +200,8 @@ class HostConstraints:
             self._last = Linearised(x, np.concatenate(values), jacobians)
         return self._last
 
-    def blank(self) -> Constraints:
-        """For the compiled iteration, before any point has been evaluated."""
-        zeros = [np.full(count, np.nan) for count in self._counts]
-        jacobians = [self._jacobian(label, self._x0, own) for label, own in zip(self._items, zeros)]
-        phi = Setup([np.zeros_like(self._lower)], [prox.box(self._lower, self._upper)])
-        maps = Linearised(self._x0, np.concatenate(zeros), jacobians)
-        return Constraints(maps, setup.on_device(Filtered(phi)).tree)
+    def terms(self) -> Setup:
+        return Setup([np.zeros_like(self._lower)], [prox.box(self._lower, self._upper)])
 
     def split(self, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(np.split(multipliers, np.cumsum(self._counts)[:-1]))

@@ -130,7 +130,6 @@ class _Run:
         self._bounds = bounds
         self._notify = notify
         self.last: HostIteration | None = None
-        self.state: Iterate | None = None
         self.x = given.x
         self.value = np.nan
         self.gradient = np.full_like(given.x, np.nan)
@@ -157,13 +156,14 @@ class _Run:
     def iterate(self) -> Status:
         """One round. Its first call also measures the noise, if differences need that."""
         function = self._function
-        run = HostIteration(self._given, self._accuracy(self.x), self.state, self._constraints)
+        old = self.last.state if self.last else None
+        run = HostIteration(self._given, self._accuracy(self.x), old, self._constraints)
         self.last = run
-        self.state = run.state
+        dialogue = run.dialogue
         starting = True
-        while run.status == Status.RUNNING:
-            point = run.point
-            steps = run.steps
+        while dialogue.is_running:
+            point = run.ask()
+            steps = dialogue.signals.steps
             if self.steps >= self._settings["maxiter"] and function.nfev:
                 return Status.MAX_EVALS
             try:
@@ -176,22 +176,22 @@ class _Run:
             except BudgetSpent:
                 return Status.MAX_EVALS
             function.budget = self._settings["maxfun"]
-            run.tell(value, gradient, self._accuracy(point))
-            self.state = run.state
-            if starting or run.steps > steps:
+            run.tell(point, value, gradient, self._accuracy(point))
+            has_stepped = dialogue.signals.steps > steps
+            if starting or has_stepped:
                 self.x = point
                 self.value = value
                 self.gradient = gradient
             starting = False
-            self.steps += run.steps - steps
+            self.steps += has_stepped
             try:
-                if self._notify is not None and run.steps > steps:
+                if self._notify is not None and has_stepped:
                     self._notify(point, value)
             except StopIteration:
                 return Status.STOPPED
             if self._meets_gtol():
                 return Status.CONVERGED
-        return Status(run.status)
+        return Status(dialogue.signals.status)
 
     def _within_noise(self, status: Status, differences: Differences) -> Status:
         """Without a `tol` of the user's, x need be no closer than the noise allows."""
@@ -303,7 +303,7 @@ def minimize(
 
     run = _Run(function, given, settings, (lower, upper), notify, for_rounds)
     status = run.finish()
-    assert run.state is not None and run.last is not None
+    assert run.last is not None
     extras = {}
     if rows is not None:
         multipliers = run.last.multipliers() if for_rounds else rows.fit(run.x, run.gradient)
@@ -319,6 +319,6 @@ def minimize(
         nit=run.steps,
         nfev=function.nfev,
         njev=function.njev,
-        hess_inv=_inverse_hessian(run.state),
+        hess_inv=_inverse_hessian(run.last.state),
         **extras,
     )

@@ -265,7 +265,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     stage, status, failed = reduce.once((stage, status, failed))
     check = _next_check(problem, state, reading, found, stage)
     # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
-    disagreement = tolerances.probe(problem) * state.supervisor.spread
+    disagreement = tolerances.probe(problem) * state.proposal.spread
     needed_cuts = mixed & (disagreement > _SLIGHT_JUMP * found.curvature)
     proposal = _next_probe(problem, state, reading, found, stage, escape)
     measures = stage == Stage.MEASURE

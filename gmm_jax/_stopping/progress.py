@@ -47,7 +47,7 @@ class Advice(NamedTuple):
 
 def _spread(state: Iterate) -> Array:
     """How far the cuts of the last step disagree on f. It is zero for a plain step."""
-    return jnp.where(state.proposal.from_dual, state.supervisor.spread, 0)
+    return jnp.where(state.proposal.from_dual, state.proposal.spread, 0)
 
 
 def _least_gain(problem: Problem, state: Iterate) -> Array:
@@ -112,7 +112,7 @@ def _has_run_out(problem: Problem, state: Iterate, progress: Progress) -> Array:
 
 def _is_crawling(problem: Problem, state: Iterate) -> Array:
     size = problem.layout.size
-    if not problem.pairs or len(state.conjugates.steps[0]) < size:
+    if not problem.pairs or not state.conjugates.has_room_for(size):
         return jnp.array(False)
     due_at = jnp.maximum(state.progress.due_at, _LONG_SEARCH + _LONG_SEARCH_PER_ENTRY * size)
     return (state.num_evals >= due_at) & (state.roughness < 0.3)

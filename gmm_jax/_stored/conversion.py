@@ -10,6 +10,7 @@ from typing import Any
 
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg.vector import Vector
+from gmm_jax._methods.protocol import OWN_STATES
 from gmm_jax._stored.states import State
 
 # The key under which the working fields lie. Raise it in a release that changes any of them.
@@ -33,7 +34,7 @@ def _kinds(kind: Any) -> dict[str, list[Any]]:
     return {
         name: [option for option in (hint, *typing.get_args(hint)) if hasattr(option, "_fields")]
         for name, hint in typing.get_type_hints(kind).items()
-    }
+    } | ({"own": list(OWN_STATES)} if kind is Iterate else {})
 
 
 def from_fields(kind: Any, fields: Mapping[str, Any]) -> Any:
@@ -52,7 +53,7 @@ def from_fields(kind: Any, fields: Mapping[str, Any]) -> Any:
 def to_state(iterate: Iterate) -> State:
     work = as_fields(iterate._replace(x=None))
     durable = {name: work.pop(name, None) for name in _AS_THEY_ARE}
-    cuts = work.pop("bundle") | {"stored_at": work["supervisor"].pop("stored_at")}
+    cuts = work.pop("bundle")
     multipliers = None
     if "rounds" in work:
         multipliers = {
@@ -66,7 +67,6 @@ def to_state(iterate: Iterate) -> State:
 def to_iterate(state: State) -> Iterate:
     fields = state.work[WORK] | {name: getattr(state, name) for name in _AS_THEY_ARE} | {"x": None}
     fields["bundle"] = state.cuts
-    fields["supervisor"] = fields["supervisor"] | {"stored_at": state.cuts["stored_at"]}
     if state.multipliers is not None:
         fields["rounds"] = fields["rounds"] | {
             "multipliers": state.multipliers["rows"],

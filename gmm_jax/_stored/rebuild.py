@@ -38,7 +38,7 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
     height = jnp.abs(f) if psi is None else jnp.abs(f) + jnp.abs(psi)
     # Stale cuts must stay so, or they would give a false bound on F.
     stored_at = jnp.where(durable["cuts"]["stored_at"] == calls, calls, calls - 2)
-    blank = states.unstarted(x, psi, cuts, metric, like.checksum, like.overshoot is not None)
+    blank = states.unstarted(x, psi, cuts, metric, like.checksum)
     rounds = like.rounds
     if rounds is not None:
         rounds = rounds._replace(
@@ -68,9 +68,9 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
             pending=~started | (metric is not None and metric.pairs is None),
         ),
         batch_end=calls + 1,
-        supervisor=blank.supervisor._replace(stored_at=stored_at),
+        bundle=cuts._replace(stored_at=stored_at),
         progress=states.new_progress(calls, value),
-        acceleration=like.acceleration and states.new_acceleration(x),
+        own=like.own and like.own.afresh(x),
         rounds=rounds,
     )
 

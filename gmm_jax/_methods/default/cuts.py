@@ -9,6 +9,7 @@ from gmm_jax._core.states import Iterate, Stage
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._methods.default import trial
+from gmm_jax._methods.default.own import search_of
 from gmm_jax._problem.problem import Problem
 
 # Once a cut has lain above f, each cut's error is at least this many times what that concavity
@@ -29,13 +30,13 @@ def take_in(problem: Problem, state: Iterate) -> Iterate:
     any other move of x the bundle starts again from the cut at x.
     """
     old = state.bundle
-    own = state.supervisor
+    own = search_of(state)
     last = state.outcome
     assert old.distances is not None
-    is_new = own.stored_at < state.num_evals
+    is_new = old.stored_at < state.num_evals
     moved = is_new & last.serious
-    errors = jnp.where(moved, old.errors + last.change - own.slopes, old.errors)
-    lost = own.stored_at + 1 < state.num_evals
+    errors = jnp.where(moved, old.errors + last.change - state.proposal.slopes, old.errors)
+    lost = old.stored_at + 1 < state.num_evals
     errors = jnp.where(lost | jnp.isnan(errors), jnp.inf, errors)
     distances = old.distances + jnp.where(moved, last.scaled_length, 0)
 
@@ -64,6 +65,8 @@ def take_in(problem: Problem, state: Iterate) -> Iterate:
         rule=problem.method.replacement,
         inverse=problem.geometry.inverse,
     )
-    unknown = jnp.full_like(own.slopes, -jnp.inf)
-    own = own._replace(stored_at=state.num_evals, slopes=unknown, concavity=concavity)
-    return state._replace(bundle=new, supervisor=own)
+    return state._replace(
+        bundle=new._replace(stored_at=state.num_evals),
+        proposal=state.proposal._replace(slopes=jnp.full_like(errors, -jnp.inf)),
+        own=own._replace(concavity=concavity),
+    )

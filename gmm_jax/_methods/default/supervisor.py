@@ -12,13 +12,21 @@ from jax import Array
 from gmm_jax._core import bundle, coordinates, quasi_newton, steps, tolerances
 from gmm_jax._core.frank_wolfe import average
 from gmm_jax._core.quasi_newton import CompactPairs, ExplicitPairs, Metric, in_range
-from gmm_jax._core.states import Iterate, Proposal, Stage, Task, blank, first_that_holds
+from gmm_jax._core.states import (
+    Iterate,
+    Proposal,
+    Stage,
+    Task,
+    blank,
+    first_that_holds,
+    is_nonsmooth,
+)
 from gmm_jax._core.steps import Stepper
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import cuts, dual, proximal, scales, trial
-from gmm_jax._methods.default.trial import metric_of
+from gmm_jax._methods.default.own import Search, metric_of, search_of
 from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import check, newton, probes, progress
@@ -52,7 +60,8 @@ def start(problem: Problem, x0: Vector) -> Iterate:
     )
     with_norms = problem.method.replacement == "max_norm"
     empty = bundle.empty(problem.cuts, x, with_norms=with_norms, with_distances=True)
-    return blank(problem, x, empty, metric, 1.0)
+    state = blank(problem, x, empty, metric, 1.0)
+    return state._replace(own=Search.at(x, problem.corrects_overshoot))
 
 
 def after_batch(problem: Problem, state: Iterate) -> Iterate:
@@ -102,7 +111,7 @@ def _task_of_search(problem: Problem, state: Iterate) -> Array:
     """The dual sets the steps where f is nonsmooth, and always if there is no learned metric."""
     if not problem.pairs or not problem.has_dual:
         return jnp.int32(Task.TRIALS if problem.pairs else Task.DUAL)
-    nonsmooth = trial.is_nonsmooth(state) | (state.check.stage == Stage.NONSMOOTH)
+    nonsmooth = is_nonsmooth(state) | (state.check.stage == Stage.NONSMOOTH)
     return first_that_holds((nonsmooth, Task.DUAL))
 
 
@@ -180,11 +189,11 @@ def _run_check(problem: Problem, state: Iterate) -> Iterate:
     begins = (before != Stage.SMOOTH) & (state.check.stage == Stage.SMOOTH)
     assert state.bundle.distances is not None
     far = state.bundle.distances > tolerances.probe(problem)
-    concavity = jnp.where(begins, 0, state.supervisor.concavity)
+    concavity = jnp.where(begins, 0, search_of(state).concavity)
     return state._replace(
         metric=metric,
         bundle=bundle.forget(state.bundle, result.failed | (begins & far)),
-        supervisor=state.supervisor._replace(concavity=concavity),
+        own=search_of(state)._replace(concavity=concavity),
         roughness=jnp.where(collapsed, 1, state.roughness),
         step_size=jnp.ones_like(state.step_size),
         task=jnp.where(measures, Task.NEWTON, _task_of_search(problem, state)),
@@ -195,8 +204,8 @@ def _run_newton(problem: Problem, state: Iterate) -> Iterate:
     """One step of the last test at a smooth point."""
     # The cuts that vouched for a nonsmooth point stay valid while x does not move.
     keeps_cuts = state.conjugates.is_nonsmooth & (state.check.stage != Stage.MEASURE)
-    stored_at = state.supervisor.stored_at + (keeps_cuts & ~state.outcome.serious)
-    state = state._replace(supervisor=state.supervisor._replace(stored_at=stored_at))
+    stored_at = state.bundle.stored_at + (keeps_cuts & ~state.outcome.serious)
+    state = state._replace(bundle=state.bundle._replace(stored_at=stored_at))
     state, result = newton.advance(problem, state)
     metric = _mended(problem, state, result, jnp.ones_like(state.f))
     # The way along a valley may be far longer than x has ever been.
@@ -222,15 +231,15 @@ def _adapt_to_last_step(problem: Problem, state: Iterate) -> Iterate:
     factor = jnp.where(~last.serious & trial.is_far(state, last), 0.1, factor)
 
     # The cut cannot help if it lies above f, or if concavity has weakened it.
-    weakening = cuts.concavity_margin(state.supervisor.concavity, last.scaled_length) - last.error
+    weakening = cuts.concavity_margin(search_of(state).concavity, last.scaled_length) - last.error
     repairs = last.finite & (problem.cuts > 1)
     repairs &= (last.error > -tolerances.noise(state)) & (weakening < last.predicted / 2)
     if not problem.is_free:  # nor if the dual, which then is no QP, ran out of rounds
-        least = reduce.smallest(state.bundle.errors - state.supervisor.slopes)
+        least = reduce.smallest(state.bundle.errors - state.proposal.slopes)
         repairs &= least + (last.decrease + last.change) > 0.1 * last.predicted
     t = jnp.where(last.serious | repairs, 1, tolerances.backtracking_factor(last))
 
-    applies = state.supervisor.searched_at + 1 == state.num_evals
+    applies = search_of(state).used_cuts & (state.bundle.stored_at + 1 == state.num_evals)
     applies &= state.check.stage == Stage.NONE
     factor = jnp.where(applies, factor * state.proposal.step_size, 1)
     return state._replace(
@@ -284,6 +293,7 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
     # A step that needs no other cut is a plain one, unless it is likely to meet a new one.
     from_dual = reduce.entry(found.weights, old.centre) < 1
     from_dual |= probing | (state.roughness > _VERY_ROUGH) | (not problem.pairs)
+    disagreement = abs(state.gradient - found.aggregate)
     proposal = Proposal(
         point=step.point,
         aggregate=found.aggregate,
@@ -294,20 +304,16 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
         pending=yes,
         from_dual=from_dual,
         is_probe=probing,
+        slopes=tree.project(new.gradients, step.point - state.x),
+        spread=tree.inner(disagreement, tolerances.sizes_for_steps(problem, state)),
         stage=state.check.stage,
     )
-    disagreement = abs(state.gradient - found.aggregate)
     searching = state.check.stage == Stage.NONE
     adopts = searching | probing
-    slopes = tree.project(new.gradients, step.point - state.x)
     return state._replace(
         proposal=tree.select(adopts, proposal, state.proposal),
         bundle=new,
-        supervisor=state.supervisor._replace(
-            searched_at=jnp.where(searching & from_dual, state.num_evals, -2),
-            slopes=jnp.where(adopts, slopes, -jnp.inf),
-            spread=tree.inner(disagreement, tolerances.sizes_for_steps(problem, state)),
-        ),
+        own=search_of(state)._replace(used_cuts=searching & from_dual),
         num_dual_steps=state.num_dual_steps + count,
         batch_end=state.num_evals + 1,
         task=jnp.int32(Task.TRIALS),

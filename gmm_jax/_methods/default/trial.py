@@ -12,29 +12,24 @@ trial whose point was chosen elsewhere. The supervisor reads `state.outcome` aft
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._core import quasi_newton, steps, tolerances
+from gmm_jax._core import moves, quasi_newton, steps, tolerances
+from gmm_jax._core.measurement import Measured, measure
 from gmm_jax._core.quasi_newton import Metric, in_range
 from gmm_jax._core.states import (
     Iterate,
     Outcome,
-    Overshoot,
     Proposal,
     Stage,
-    Status,
-    first_that_holds,
-    has_started,
+    is_nonsmooth,
 )
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import plain_step
-from gmm_jax._methods.default.measurement import Measured, measure
+from gmm_jax._methods.default.own import Overshoot, metric_of, search_of
+from gmm_jax._methods.default.pair import Pair, of_trial
 from gmm_jax._problem.problem import Problem
 
-# Armijo's customary fraction of the predicted decrease.
-_SUFFICIENT_DECREASE = 1e-4
-# No step may gain more than this many times its predicted decrease.
-_EXPLAINED = 5.0
 # No step is longer than this many times the longest serious one, or a lucky pair could throw x
 # onto a plateau. t grows by the same factor while f looks linear.
 _GROWTH = 4.0
@@ -44,12 +39,6 @@ _FIRST_RADIUS = 0.1
 _FIRST_POSITIVE_RADIUS = 0.5
 # f looks linear if a step gains this fraction of its predicted decrease.
 _LINEAR_RATIO = 0.9
-# f is a parabola along a step up to this misfit, and roughly one up to this.
-_PARABOLA = 0.03
-_ROUGH_PARABOLA = 0.25
-# The new cut's error over the curvature is 1/2 on a parabola, and 3/4 on a fourth power. In this
-# range f is nearer to the latter.
-_QUARTIC = (0.62, 0.8)
 # The boost settles where full steps gain this fraction of their predicted decrease, which is a
 # little past the minimum along their line.
 _AIMED_RATIO = 0.3
@@ -62,19 +51,6 @@ _FAR_CUT = 1e3
 _LEAST_CURVATURE = 0.05
 # A probe for Newton's step gives one if its curvature is this many times the rounding of F.
 _CLEAR = 100.0
-# The weight of the newest step in the roughness, and the roughness above which f is nonsmooth.
-_ROUGHNESS_RATE = 0.07
-_NONSMOOTH = 0.6
-
-
-def is_nonsmooth(state: Iterate) -> Array:
-    """Whether recent steps are evidence that f is nonsmooth."""
-    return state.roughness > _NONSMOOTH
-
-
-def metric_of(state: Iterate) -> Metric:
-    assert state.metric is not None
-    return state.metric
 
 
 def first_radius(problem: Problem) -> float:
@@ -114,56 +90,38 @@ def observe(
 ) -> Iterate:
     """Take in f and its gradient at the proposed point."""
     seen = measure(problem, state, proposal, f, gradient)
-    serious = is_serious(state, proposal, seen)
-    learns = _gives_pair(state, proposal, seen, serious)
-    seen, serious, learns = reduce.once((seen, serious, learns), state)
+    serious = moves.is_serious(state, proposal, seen)
+    pair = of_trial(problem, state, proposal, seen)
+    learns = _gives_pair(state, proposal, seen, pair, serious)
+    seen, pair, serious, learns = reduce.once((seen, pair, serious, learns), state)
     is_first = metric_of(state).radius <= problem.layout.eps**0.6
     growth = jnp.where(is_first, _growth(problem, seen), _GROWTH)
+    overshoot = _next_overshoot(state, proposal, seen, pair, serious, learns)
     state = state._replace(
-        metric=_next_metric(problem, state, proposal, seen, serious, learns, growth),
+        metric=_next_metric(problem, state, proposal, seen, pair, serious, learns, growth),
         step_size=_next_step_size(proposal, seen, serious, learns, growth),
-        overshoot=_next_overshoot(state, proposal, seen, serious, learns),
+        own=search_of(state)._replace(overshoot=overshoot),
     )
-    state = move(problem, state, proposal, seen, serious)
+    state = moves.move(problem, state, proposal, seen, serious)
     if not problem.has_dual:
         return state
-    return end_batch_if(is_nonsmooth(state), state)
+    return moves.end_batch_if(is_nonsmooth(state), state)
 
 
-def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
-    """Armijo's test. A probe must lower F visibly, or curve down from a zero gradient."""
-    outcome = seen.outcome
-    visible = state.rounding + seen.noise
-    armijo = outcome.decrease > _SUFFICIENT_DECREASE * jnp.maximum(outcome.predicted, 0)
-    # Below the noise the gradients decide, but they must not walk F uphill.
-    is_newton = proposal.is_probe & (proposal.stage == Stage.STEP)
-    ceiling = state.first_value + jnp.where(is_newton, state.rounding, 0)
-    armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, ceiling)
-    # A fall far beyond the slope may be rounding, far out on a plateau. Off a saddle it is real.
-    is_explained = outcome.decrease <= _EXPLAINED * jnp.abs(outcome.predicted) + visible
-    armijo &= is_explained | (is_newton & (seen.misfit < _ROUGH_PARABOLA))
-    curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
-    helps = (outcome.decrease > visible) | curves_down
-    helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
-    is_noisy = (state.noise > _CLEAR * state.rounding) & (outcome.predicted > 0)
-    is_suspect = (proposal.stage == Stage.RAY) | ((proposal.stage == Stage.SMOOTH) & is_noisy)
-    helps &= ~is_suspect | is_explained
-    is_step = ~proposal.is_probe | proposal.from_dual | is_newton
-    return outcome.finite & jnp.where(is_step, armijo, helps)
-
-
-def _gives_pair(state: Iterate, proposal: Proposal, seen: Measured, serious: Array) -> Array:
+def _gives_pair(
+    state: Iterate, proposal: Proposal, seen: Measured, pair: Pair, serious: Array
+) -> Array:
     """A null step gives one too, if it was a parabola or a step from the dual that stayed near."""
     outcome = seen.outcome
-    fit = seen.stiffness / seen.curvature
-    usable = outcome.finite & (seen.curvature > 0) & (fit > 0) & (fit < jnp.inf)
-    after_plain = serious | ((seen.misfit < _ROUGH_PARABOLA) & (seen.ratio > -10))
+    fit = pair.stiffness / pair.curvature
+    usable = outcome.finite & (pair.curvature > 0) & (fit > 0) & (fit < jnp.inf)
+    after_plain = serious | ((seen.misfit < moves.ROUGH_PARABOLA) & (seen.ratio > -10))
     after_dual = serious | ~is_far(state, outcome)
-    after_dual &= seen.curvature > -_LEAST_CURVATURE * seen.slope
+    after_dual &= pair.curvature > -_LEAST_CURVATURE * pair.slope
     after_probe = (proposal.stage >= Stage.CONJUGATE) & (
         outcome.curvature > _CLEAR * state.rounding
     )
-    after_probe &= after_plain | is_nonsmooth(state) | (seen.misfit < _ROUGH_PARABOLA)
+    after_probe &= after_plain | is_nonsmooth(state) | (seen.misfit < moves.ROUGH_PARABOLA)
     after_step = jnp.where(proposal.from_dual, after_dual, after_plain)
     return usable & jnp.where(proposal.is_probe, after_probe, after_step)
 
@@ -179,6 +137,7 @@ def _next_metric(
     state: Iterate,
     proposal: Proposal,
     seen: Measured,
+    pair: Pair,
     serious: Array,
     learns: Array,
     growth: Array,
@@ -196,28 +155,28 @@ def _next_metric(
     if old.pairs is None:
         return new
 
-    unit = seen.curvature**-0.5
+    unit = pair.curvature**-0.5
 
     def normalised(v: Vector) -> Vector:
         return Vector(jnp.where(learns, unit * block, 0) for block in v)
 
-    s = normalised(seen.s)
-    free_y = normalised(seen.free_y)
+    s = normalised(pair.s)
+    free_y = normalised(pair.free_y)
     is_exact = plain_step.is_exact(problem, state)
-    pairs = old.pairs.add(s, tree.select(is_exact, normalised(seen.y), free_y), learns)
+    pairs = old.pairs.add(s, tree.select(is_exact, normalised(pair.y), free_y), learns)
 
     # The usual scaling, <s, y> / <y, D y>, is far too small for the directions that no pair has
     # seen. The boost raises it until full steps overshoot a little.
-    fits = (seen.misfit < _ROUGH_PARABOLA) & ~proposal.from_dual & ~proposal.is_probe
+    fits = (seen.misfit < moves.ROUGH_PARABOLA) & ~proposal.from_dual & ~proposal.is_probe
     surplus = jnp.clip(seen.ratio, 0, 1) - _AIMED_RATIO
     surplus = jnp.where(fits & (proposal.step_size == 1) & ~jnp.isnan(surplus), surplus, 0)
     boost = jnp.clip(old.boost * jnp.exp(surplus / 2), _MIN_BOOST, _MAX_BOOST)
-    stiffness = seen.stiffness / seen.curvature
+    stiffness = pair.stiffness / pair.curvature
     scaling = jnp.where(fits, boost / stiffness, old.scaling)
     diagonal = old.diagonal
     learns &= ~proposal.is_probe  # they go where the curvature is least typical
     if diagonal is not None:
-        energy = seen.energy / seen.curvature
+        energy = pair.energy / pair.curvature
         fitted = quasi_newton.next_diagonal(diagonal, s, free_y, stiffness, energy)
         diagonal = tree.select(learns, problem.psi.restrict(fitted), diagonal)
         scaling *= stiffness  # which the new diagonal has been divided by
@@ -239,21 +198,22 @@ def _next_step_size(
 
 
 def _next_overshoot(
-    state: Iterate, proposal: Proposal, seen: Measured, serious: Array, learns: Array
+    state: Iterate, proposal: Proposal, seen: Measured, pair: Pair, serious: Array, learns: Array
 ) -> Overshoot | None:
     """If a step on a parabola has passed its minimum, the next pair starts from that minimum.
 
     Since `H y = s`, the next step ends where it would have ended from there. So the pairs are
     conjugate, as they would be with an exact line search, at no cost in calls of f.
     """
-    if state.overshoot is None:
+    old = search_of(state).overshoot
+    if old is None:
         return None
-    fraction = -seen.slope / seen.curvature
+    fraction = -pair.slope / pair.curvature
     known = (
         learns
         & ~proposal.from_dual
         & ~proposal.is_probe
-        & (seen.misfit < _PARABOLA)
+        & (seen.misfit < moves.PARABOLA)
         & (fraction > 0)
         & (fraction < 1)
     )
@@ -262,70 +222,6 @@ def _next_overshoot(
         return jnp.where(known, jnp.where(serious, along, old) - fraction * along, 0)
 
     return Overshoot(
-        point=tree.each(beyond, state.overshoot.point, seen.s),
-        gradient=tree.each(beyond, state.overshoot.gradient, seen.y),
+        point=tree.each(beyond, old.point, pair.s),
+        gradient=tree.each(beyond, old.gradient, pair.y),
     )
-
-
-def _next_roughness(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
-    """A smooth f looks like a parabola once steps are short. A nonsmooth one never does.
-
-    Nor does a curved valley, but there f is visibly not convex, and cuts would be false walls.
-    Its roughness never comes as near to 1 as that of a nonsmooth f does. A line along such a
-    valley climbs its wall as a fourth power, so that shape is no evidence either way.
-    """
-    outcome = seen.outcome
-    noise = state.rounding + seen.noise
-    change = _ROUGHNESS_RATE * ((seen.misfit > _PARABOLA) - state.roughness)
-    change = jnp.where(_PARABOLA * outcome.curvature > 3 * noise, change, 0)
-    shape = outcome.error / outcome.curvature
-    change = jnp.where((shape > _QUARTIC[0]) & (shape < _QUARTIC[1]), 0, change)
-    least_error = jnp.minimum(outcome.error, outcome.curvature - outcome.error)
-    concave = least_error < -_PARABOLA * jnp.abs(outcome.predicted) - noise
-    change = jnp.where(concave & (state.roughness < 0.9), -state.roughness / 2, change)
-    return state.roughness + jnp.where(outcome.finite & ~proposal.is_probe, change, 0)
-
-
-def move(
-    problem: Problem, state: Iterate, proposal: Proposal, seen: Measured, serious: Array
-) -> Iterate:
-    """Count the trial, and move x if it is a serious step. x moves here and nowhere else."""
-    outcome = seen.outcome
-    first = ~has_started(state)
-    serious = serious & ~first
-    moves = serious | (first & outcome.finite)
-    target = -jnp.inf if problem.target is None else problem.target
-    status = first_that_holds(
-        (first & ~outcome.finite, Status.NONFINITE),
-        (moves & (seen.value <= target), Status.TARGET_REACHED),
-        (seen.value == -jnp.inf, Status.UNBOUNDED),
-    )
-    # A null step leaves x where it was, so however long it is, it cannot raise the estimate.
-    residual = jnp.where(serious, outcome.length, jnp.fmin(outcome.length, state.residual))
-    searching = outcome.finite & ~first & ~proposal.is_probe
-    state = state._replace(
-        x=tree.select(moves, proposal.point, state.x),
-        status=status,
-        residual=jnp.where(searching, residual, state.residual),
-        num_steps=state.num_steps + serious,
-        num_evals=state.num_evals + 1,
-        f=jnp.where(moves | first, seen.f, state.f),
-        psi=tree.select(moves, seen.psi, state.psi),
-        gradient=tree.select(moves, seen.gradient, state.gradient),
-        first_value=jnp.where(first, seen.value, state.first_value),
-        lowest_value=jnp.where(
-            moves, jnp.minimum(state.lowest_value, seen.value), state.lowest_value
-        ),
-        rounding=jnp.where(moves, seen.rounding, state.rounding),
-        noise=seen.noise
-        * jnp.where(serious, jnp.fmin(seen.height / tolerances.height(state), 1), 1),
-        roughness=_next_roughness(state, proposal, seen),
-        proposal=state.proposal._replace(pending=jnp.array(False)),
-        outcome=outcome._replace(serious=moves),
-    )
-    return end_batch_if(outcome.length <= tolerances.short_step(problem), state)
-
-
-def end_batch_if(condition: Array, state: Iterate) -> Iterate:
-    """Call the supervisor before the next trial."""
-    return state._replace(batch_end=jnp.where(condition, state.num_evals, state.batch_end))

@@ -26,6 +26,11 @@ import jax
 import numpy as np
 import pytest
 
+from gmm_jax._drivers import python
+
+# Fusing a run's trials with its f takes as long as this many of them do from Python.
+if not os.environ.get("GMM_JAX_TEST_DEFAULT_XLA"):
+    python.CALLS_FROM_PYTHON = 3000
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -77,8 +82,8 @@ def _in_float32(item):
 
 
 def pytest_collection_modifyitems(items):
-    # A switch of dtype clears JAX's caches, so each file switches once.
-    items.sort(key=lambda item: (item.path, _in_float32(item)))
+    # A switch of dtype clears JAX's caches, so the suite switches once.
+    items.sort(key=_in_float32)
 
 
 def pytest_collection_finish():
@@ -89,5 +94,5 @@ def pytest_collection_finish():
 
 def pytest_runtest_teardown(item, nextitem):
     # JAX remembers the dtype that it gave a NumPy constant, even after x64 is switched.
-    if nextitem and (item.path, _in_float32(item)) != (nextitem.path, _in_float32(nextitem)):
+    if nextitem and _in_float32(item) != _in_float32(nextitem):
         jax.clear_caches()

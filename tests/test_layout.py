@@ -43,4 +43,4 @@ def test_each_folder_imports_only_those_below_it():
 
 def test_one_place_chooses_the_iteration():
     readers = {path.name for path in PACKAGE.rglob("*.py") if "PaperMethod" in path.read_text()}
-    assert readers == {"method.py", "schedule.py", "paper.py"}
+    assert readers == {"method.py", "protocol.py", "paper.py"}

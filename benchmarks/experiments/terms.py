@@ -15,7 +15,8 @@ import gmm_jax
 from benchmarks.problems import standard
 from benchmarks.report import Options, Page, warm_seconds
 from gmm_jax import prox
-from gmm_jax._problem.problem import build
+from gmm_jax._linalg.vector import Vector
+from gmm_jax._problem.setup import Setup
 
 _PATH_ACCURACY = 1e-6
 
@@ -56,7 +57,7 @@ _TERMS: dict[str, tuple[Callable[[int], tuple[Any, np.ndarray]], int]] = {
 
 @jax.jit
 def _prox(term: Any, v: Array) -> Array:
-    return build(v, term).psi.prox((v,), (jnp.ones_like(v),))[0]
+    return Setup(v, term).problem().psi.prox(Vector([v]), Vector([jnp.ones_like(v)]))[0]
 
 
 def growth(page: Page, size: int, names: list[str]) -> None:

@@ -60,6 +60,11 @@ def centre_vertex(bundle: Bundle) -> Array:
     return (_slots(bundle) == bundle.centre).astype(bundle.errors.dtype)
 
 
+def decreases(bundle: Bundle, slopes: Array) -> Array:
+    """The decrease of f that each cut predicts for a step s, from `slopes = G s`."""
+    return jnp.where(jnp.isinf(bundle.errors), jnp.inf, bundle.errors - slopes)
+
+
 def forget(bundle: Bundle, which: Array) -> Bundle:
     """Empty the slots in the mask `which`, except for the centre's."""
     dropped = which & (_slots(bundle) != bundle.centre)

@@ -68,6 +68,11 @@ def sizes_for_steps(problem: Problem, state: Iterate) -> Vector:
     )
 
 
+def spread(problem: Problem, state: Iterate, aggregate: Vector) -> Array:
+    """How far a mix of cuts and the gradient at x disagree on f, over those sizes."""
+    return tree.inner(abs(state.gradient - aggregate), sizes_for_steps(problem, state))
+
+
 def resolution(problem: Problem, state: Iterate) -> Vector:
     """The least move in each entry that means anything."""
     larger = tree.each(jnp.maximum, abs(state.x), sizes(problem, state))

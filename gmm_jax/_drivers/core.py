@@ -109,7 +109,7 @@ def _if_due(problem: Problem, task: Task, state: Iterate) -> Iterate:
     def in_turns(state: Iterate) -> Iterate:
         """Few instances of a batch need the dual, and their numbers of steps differ widely."""
         closed = program.close(lambda: lax.cond(due, work, lambda same: same, state))
-        return control.in_turns_on_a_cpu(lambda run: run(), closed)
+        return control.in_turns_on_a_cpu(closed)
 
     takes_turns = task == Task.DUAL and problem.runs_in_groups and not control.on_a_mesh(state)
     return control.update_rarely(due, in_turns if takes_turns else work, state)

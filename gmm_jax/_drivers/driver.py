@@ -6,12 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from gmm_jax._core.states import Iterate
 from gmm_jax._drivers import python, traced
 from gmm_jax._drivers.job import NO_LIMIT, Job, Run
 from gmm_jax._problem import setup
 from gmm_jax._problem.inputs import Filtered
+
+
+def _without_tangents(values: Any) -> Any:
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, values
+    )
 
 
 def _is_eager(job: Job, *others: Any) -> bool:
@@ -32,6 +39,10 @@ def run(
 ) -> Run:
     """Run to the end or to a limit. If it `restarts`, one call of f checks `old` first."""
     budget, stored = setup.on_device((max_evals, Filtered(old)))
+    if after_step is None:  # under an eager `grad`, this leaves plain arrays
+        frozen = _without_tangents((Filtered(job), stored))
+        job = frozen[0].tree
+        stored = frozen[1]
     if _is_eager(job, budget, stored):
         max_evals = int(jax.device_get(budget))
         return python.run(job, stored.tree, restarts, max_steps, max_evals, after_step)

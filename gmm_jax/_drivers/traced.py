@@ -139,7 +139,7 @@ def whole_run(inputs: Filtered, old: Filtered, limits: Array, restarts: bool) ->
     if any(objective.program.code.needs_lockstep for objective in objectives):
         return closed()
     at_once = _GROUP if job.setup.problem().runs_in_groups else None
-    return control.in_turns_on_a_cpu(lambda run: run(), closed, at_once)
+    return control.in_turns_on_a_cpu(closed, at_once)
 
 
 def until_a_task(job: Job, run: Run, limits: Array) -> Run:

@@ -1,6 +1,7 @@
 """Loops and branches for carries that start as constants, under any transformation."""
 
 import contextlib
+import functools
 import importlib
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -204,45 +205,52 @@ def switch(index: Array, branches: Sequence[Callable[[], T]], inputs: Any) -> T:
     return result
 
 
-def in_turns_on_a_cpu(run: Callable[[Any], T], inputs: Any, at_once: int | None = None) -> T:
-    """`run(inputs)`. Under `vmap`, the instances take turns in a program lowered for a CPU.
+def _in_groups(one: Callable[[list[Array]], T], rows: list[Array], at_once: int) -> T:
+    """Groups of one size, so that the code is compiled once. The last repeats an instance."""
+    size = len(rows[0])
+    groups = -(-size // at_once)
+    members = -(-size // groups)
+    index = np.minimum(np.arange(groups * members), size - 1).reshape(groups, members)
+    found = lax.map(jax.vmap(one), [row[index] for row in rows])
+    return jax.tree.map(lambda a: a.reshape(groups * members, *a.shape[2:])[:size], found)
+
+
+def _batched(
+    function: Any, at_once: int | None, size: int, mapped: list[bool], *leaves: Array
+) -> tuple[Any, Any]:
+    """The rule for `vmap` of a `custom_vmap`.
+
+    `function` applies this rule again under an outer `vmap`, and `function.fun` does not.
+    """
+
+    def one(call: Callable[..., Any], row: list[Array]) -> Any:
+        own = iter(row)
+        return call(*(next(own) if is_mapped else leaf for is_mapped, leaf in zip(mapped, leaves)))
+
+    in_lockstep = jax.vmap(functools.partial(one, function.fun), axis_size=size)
+    in_turns: Any = functools.partial(lax.map, functools.partial(one, function))
+    if at_once is not None:
+        in_turns = functools.partial(
+            _in_groups, functools.partial(one, function.fun), at_once=at_once
+        )
+    rows = [leaf for is_mapped, leaf in zip(mapped, leaves) if is_mapped]
+    if may_be_sharded(rows):
+        result = in_lockstep(rows)
+    else:
+        result = lax.platform_dependent(rows, cpu=in_turns, default=in_lockstep)
+    return result, jax.tree.map(lambda _: True, result)
+
+
+def in_turns_on_a_cpu(run: Callable[[], T], at_once: int | None = None) -> T:
+    """`run()`, for a pytree of all that it reads. Under `vmap` on a CPU, the instances take turns.
 
     In lockstep, every instance waits for the slowest and every trip of a loop copies all the
     buffers. That pays on a device with lanes to fill, or if the batch is spread over devices. On a
     CPU it only pays for groups that fit the cache: `at_once` instances then share a turn.
     """
-    if may_be_sharded(inputs):
-        return run(inputs)
-    leaves, structure = jax.tree.flatten(inputs)
-
-    @jax.custom_batching.custom_vmap
-    def flat(*leaves: Array) -> T:
-        return run(jax.tree.unflatten(structure, leaves))
-
-    @flat.def_vmap
-    def batched(size: int, mapped: list[bool], *leaves: Array) -> tuple[T, Any]:
-        def one(rows: list[Array], call: Callable[..., T]) -> T:
-            own = iter(rows)
-            return call(*(next(own) if m else leaf for m, leaf in zip(mapped, leaves)))
-
-        def in_lockstep(rows: list[Array]) -> T:
-            return jax.vmap(lambda row: one(row, flat.fun), axis_size=size)(rows)
-
-        def in_turns(rows: list[Array]) -> T:
-            if at_once is None:
-                return lax.map(lambda row: one(row, flat), rows)
-            # Groups of one size, so that the code is compiled once. The last repeats an instance.
-            groups = -(-size // at_once)
-            members = -(-size // groups)
-            index = np.minimum(np.arange(groups * members), size - 1).reshape(groups, members)
-            found = lax.map(jax.vmap(lambda row: one(row, flat.fun)), [r[index] for r in rows])
-            return jax.tree.map(lambda a: a.reshape(groups * members, *a.shape[2:])[:size], found)
-
-        rows = [leaf for m, leaf in zip(mapped, leaves) if m]
-        if may_be_sharded(rows):
-            result = in_lockstep(rows)
-        else:
-            result = lax.platform_dependent(rows, cpu=in_turns, default=in_lockstep)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return flat(*leaves)
+    if may_be_sharded(run):
+        return run()
+    leaves, structure = jax.tree.flatten(run)
+    function = jax.custom_batching.custom_vmap(lambda *own: jax.tree.unflatten(structure, own)())
+    function.def_vmap(functools.partial(_batched, function, at_once))
+    return function(*leaves)

@@ -171,7 +171,7 @@ def _model(problem: Problem, state: Iterate, mix: Array, weight: Array) -> _Mode
     anchor = _own(state).anchor
     step = steps.in_geometry(problem, anchor, weight).step(tree.combine(mix, cuts.gradients))
     slopes = tree.project(cuts.gradients, step.point - state.x)
-    decreases = jnp.where(jnp.isinf(cuts.errors), jnp.inf, cuts.errors - slopes)
+    decreases = bundle.decreases(cuts, slopes)
     if step.gain is None:  # B may be known only by its inverse
         away = anchor - step.point
         distance = weight * tree.inner(tree.combine(mix, cuts.gradients), away) / 2

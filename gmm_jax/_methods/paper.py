@@ -76,7 +76,7 @@ def _weights(problem: Problem, state: Iterate, t: Array) -> tuple[Array, Array]:
             return cuts.errors + t * tree.matmul(cuts.gram, weights)  # (37)
         y = stepper.step(tree.combine(weights, cuts.gradients)).point  # (12)
         slopes = tree.project(cuts.gradients, y - state.x)
-        return jnp.where(jnp.isinf(cuts.errors), jnp.inf, cuts.errors - slopes)
+        return bundle.decreases(cuts, slopes)
 
     def next_gradient(dual: Dual, weights: Array, vertex: Array, rate: Array) -> Array:
         if cuts.gram is None:
@@ -156,7 +156,7 @@ def observe(
     seen = measurement.measure(problem, state, proposal, f, gradient)
     old = state.bundle
     slopes = tree.project(old.gradients, proposal.point - state.x)
-    decreases = jnp.where(jnp.isinf(old.errors), jnp.inf, old.errors - slopes)
+    decreases = bundle.decreases(old, slopes)
     searching = has_started(state) & ~proposal.is_probe
     # A step that was not allowed has no length, and L must grow as after any other null step.
     serious = searching & seen.outcome.finite & (seen.outcome.length > 0)
@@ -166,8 +166,7 @@ def observe(
         seen.outcome.decrease <= tolerances.slight_fall(state)
     )
     serious |= polishes & proposal.is_probe & moves.is_serious(state, proposal, seen)
-    disagreement = abs(state.gradient - proposal.aggregate)
-    spread = tree.inner(disagreement, tolerances.sizes_for_steps(problem, state))
+    spread = tolerances.spread(problem, state, proposal.aggregate)
     proposal = proposal._replace(spread=spread)
     state = moves.move(problem, state._replace(proposal=proposal), proposal, seen, serious)
 

@@ -12,6 +12,7 @@ nonsmooth point, and `newton.py` the last test at any. This file decides how lon
 A probe that lowers F across a corner sends x back to the search. So does a check that fails, once.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,56 +51,60 @@ class Result(NamedTuple):
     failed: Array  # x did not pass, so the search should start afresh
 
 
-class _Reading(NamedTuple):
+class _Reading(enum.IntEnum):
     """What the last probe showed."""
 
-    probed: Array  # whether it was one that measures the change in the gradient
-    improved: Array
-    smooth: Array
-    nonsmooth: Array
-    too_far: Array  # f is not finite there, or the probe met a wall
-    is_lower: Array  # F is lower there, and shows no corner
-    informative: Array  # whether its change in the gradient counts
+    NOTHING = 0  # it was none of those that measure the change in the gradient
+    IMPROVED = 1  # F is lower there, across a corner: the search goes on
+    LOWER = 2  # F is lower there, and shows no corner: Newton's step will find the way
+    TOO_FAR = 3  # f is not finite there, or it met a wall: shorten it
+    CORNER = 4  # collect cuts from all sides
+    SMOOTH = 5  # lengthen it until it has passed the minimiser
 
 
-def _read(problem: Problem, state: Iterate) -> _Reading:
+def _met_a_wall(state: Iterate) -> Array:
+    """Whether the slope changed only at the far end of the probe."""
     last = state.outcome
-    stage = state.check.stage
+    near_change = jnp.abs(last.error - last.curvature) + tolerances.noise(state)
+    return near_change < (1 - _WALL_SHAPE) * last.curvature
+
+
+def _read(problem: Problem, state: Iterate) -> Array:
+    last = state.outcome
     noise = tolerances.noise(state)
-    from_dual = stage == Stage.NONSMOOTH
-    probed = from_dual | (stage == Stage.SMOOTH)
-    # A wall is a slope that changes only at the far end of the probe.
-    wall = jnp.abs(last.error - last.curvature) + noise < (1 - _WALL_SHAPE) * last.curvature
-    moved = last.serious & (last.length > tolerances.spacing(problem))
-    too_far = (stage == Stage.SMOOTH) & (wall | ~last.finite)
-    sharp = problem.unless_smooth(last.error + noise < _NONSMOOTH_SHAPE * last.curvature)
-    improved = jnp.where(from_dual, progress.fell_just_now(state), probed & moved & sharp)
-    is_lower = (stage == Stage.SMOOTH) & last.finite & ~improved & (last.decrease > noise)
-    usable = probed & ~improved & ~too_far & ~is_lower
-    return _Reading(
-        probed=probed,
-        improved=improved,
-        smooth=usable & ~(sharp | from_dual),
-        nonsmooth=usable & (sharp | from_dual),
-        too_far=too_far,
-        is_lower=is_lower,
-        informative=probed & last.finite & ~wall,
+    from_dual = state.check.stage == Stage.NONSMOOTH
+    has_moved = last.serious & (last.length > tolerances.spacing(problem))
+    is_sharp = problem.unless_smooth(last.error + noise < _NONSMOOTH_SHAPE * last.curvature)
+    return first_that_holds(
+        (from_dual & progress.fell_just_now(state), _Reading.IMPROVED),
+        (from_dual, _Reading.CORNER),
+        (state.check.stage != Stage.SMOOTH, _Reading.NOTHING),
+        (has_moved & is_sharp, _Reading.IMPROVED),
+        (last.finite & (last.decrease > noise), _Reading.LOWER),
+        (~last.finite | _met_a_wall(state), _Reading.TOO_FAR),
+        (is_sharp, _Reading.CORNER),
+        otherwise=_Reading.SMOOTH,
     )
 
 
-def _with_probe_recorded(problem: Problem, state: Iterate, reading: _Reading) -> Iterate:
+def _is_corner(problem: Problem, reading: Array) -> Array:
+    return problem.unless_smooth(reading == _Reading.CORNER)
+
+
+def _with_probe_recorded(problem: Problem, state: Iterate, reading: Array) -> Iterate:
     old = state.check
-    probed = reading.probed
+    probed = reading != _Reading.NOTHING
+    is_informative = state.outcome.finite & ~_met_a_wall(state)
     first = probes.first_sizes(problem, state)
     # Sizes that grew while f looked smooth would excuse a large error of the cuts.
-    turns = (old.stage == Stage.SMOOTH) & reading.nonsmooth
+    turns = (old.stage == Stage.SMOOTH) & _is_corner(problem, reading)
 
     def size(old: Array, first: Array) -> Array:
         return jnp.where(probed, jnp.where(turns, jnp.minimum(old, first), old), first)
 
     def change(old: Array, new: Array, g: Array) -> Array:
         # Before the first probe, the gradient itself stands in for its change.
-        seen = jnp.where(reading.informative, jnp.maximum(old, jnp.abs(new)), old)
+        seen = jnp.where(is_informative, jnp.maximum(old, jnp.abs(new)), old)
         return jnp.where(probed, seen, jnp.abs(g))
 
     changes = tree.each(change, old.gradient_changes, state.outcome.gradient_change, state.gradient)
@@ -132,10 +137,10 @@ class _Verdict(NamedTuple):
     is_close: Array  # x has passed, with cuts whose error is slight beside F
 
 
-def _judge(problem: Problem, state: Iterate, reading: _Reading, found: Estimate) -> _Verdict:
-    out_of_probes = reading.nonsmooth & _is_out_of_probes(problem, state)
+def _judge(problem: Problem, state: Iterate, reading: Array, found: Estimate) -> _Verdict:
+    out_of_probes = _is_corner(problem, reading) & _is_out_of_probes(problem, state)
     ready = out_of_probes | _has_probed_enough(problem, state, found)
-    passes = reading.nonsmooth & ready & criteria.nonsmooth_test(problem, state, found)
+    passes = _is_corner(problem, reading) & ready & criteria.nonsmooth_test(problem, state, found)
     converged = passes & criteria.meets_tol(problem, state)
     is_new = state.check.searched_value - state.value > _WORTH_A_LOOK * tolerances.height(state)
     is_new &= state.check.searched_value - state.value > 10 * tolerances.noise(state)
@@ -159,33 +164,36 @@ def _judge(problem: Problem, state: Iterate, reading: _Reading, found: Estimate)
     return _Verdict(status, failed & ~final, may_hide, is_close)
 
 
-def _growth(reading: _Reading, distance: Array) -> Array:
+def _growth(problem: Problem, reading: Array, distance: Array) -> Array:
     """The factor for an entry's probe size, from its estimated distance in those sizes."""
-    factor = jnp.where(reading.smooth & (distance > criteria.BRACKETED), probes.GROWTH, 1)
-    factor = jnp.where(reading.nonsmooth & (distance > 1), 1.5, factor)
-    return jnp.where(reading.too_far, 0.1, factor).astype(distance.dtype)
+    factor = jnp.where(
+        (reading == _Reading.SMOOTH) & (distance > criteria.BRACKETED), probes.GROWTH, 1
+    )
+    factor = jnp.where(_is_corner(problem, reading) & (distance > 1), 1.5, factor)
+    return jnp.where(reading == _Reading.TOO_FAR, 0.1, factor).astype(distance.dtype)
 
 
 def _next_probe(
     problem: Problem,
     state: Iterate,
-    reading: _Reading,
+    reading: Array,
     found: Estimate,
     stage: Array,
     escape: Vector,
 ) -> Proposal:
     """The probe for the next `stage`. At a nonsmooth point the dual replaces it, with its t."""
+    probed = reading != _Reading.NOTHING
     # It moves each entry that has not passed by its probe size.
-    passing = jnp.where(reading.probed, criteria.tolerance(problem), problem.layout.eps)
+    passing = jnp.where(probed, criteria.tolerance(problem), problem.layout.eps)
     given = (stage == Stage.RAY) | (stage == Stage.ZERO) | (stage == Stage.SADDLE)
 
     def step_size(h: Array, distance: Array) -> Array:
-        h = h * _growth(reading, distance) / jnp.maximum(distance, passing)
+        h = h * _growth(problem, reading, distance) / jnp.maximum(distance, passing)
         return in_range(jnp.where(given, 0, h))  # with the least step size, a prox only projects
 
     h = problem.psi.restrict(tree.each(step_size, found.steps, found.distances))
     downhill = -(h * state.gradient)
-    move = tree.select(reading.probed, downhill, downhill + probes.tilt(problem, state))
+    move = tree.select(probed, downhill, downhill + probes.tilt(problem, state))
     move = tree.select(stage == Stage.SADDLE, escape, move)
     ray = probes.ray(state)
     ray = tree.select(state.check.stage == Stage.RAY, probes.along_longest(ray), ray)
@@ -203,28 +211,22 @@ def _next_probe(
 
 
 def _next_check(
-    problem: Problem, state: Iterate, reading: _Reading, found: Estimate, stage: Array
+    problem: Problem, state: Iterate, reading: Array, found: Estimate, stage: Array
 ) -> Check:
     old = state.check
+    probed = reading != _Reading.NOTHING
     widened = probes.widened(problem, state, found.curvature)
-    sizes = tree.each(
-        lambda size, distance: (
-            size
-            * jnp.where(
-                (stage == Stage.NONE) | (stage == Stage.MEASURE), 1, _growth(reading, distance)
-            )
-        ),
-        tree.select(problem.unless_smooth(stage == Stage.NONSMOOTH), widened, old.probe_sizes),
-        found.distances,
-    )
-    distance = jnp.where(reading.nonsmooth, found.mean, found.farthest)
-    closer = reading.probed & (distance < old.closest / 2)
-    idle = ~closer & (reading.probed | (stage == old.stage))
+    sizes = tree.select(problem.unless_smooth(stage == Stage.NONSMOOTH), widened, old.probe_sizes)
+    growth = Vector(_growth(problem, reading, distance) for distance in found.distances)
+    sizes = tree.select((stage == Stage.NONE) | (stage == Stage.MEASURE), sizes, sizes * growth)
+    distance = jnp.where(_is_corner(problem, reading), found.mean, found.farthest)
+    closer = probed & (distance < old.closest / 2)
+    idle = ~closer & (probed | (stage == old.stage))
     return old._replace(
         stage=stage,
         probe_sizes=sizes,
-        gradient_changes=Vector(jnp.where(reading.probed, b, 0) for b in old.gradient_changes),
-        closest=jnp.where(closer, distance, jnp.where(reading.probed, old.closest, jnp.inf)),
+        gradient_changes=Vector(jnp.where(probed, b, 0) for b in old.gradient_changes),
+        closest=jnp.where(closer, distance, jnp.where(probed, old.closest, jnp.inf)),
         idle_probes=jnp.where(idle, old.idle_probes + 1, 0),
     )
 
@@ -232,22 +234,20 @@ def _next_check(
 def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     """End the run, send it back to the search, or set the next probe."""
     old_stage = state.check.stage
-    reading = reduce.once(_read(problem, state))
-    reading = reading._replace(nonsmooth=problem.unless_smooth(reading.nonsmooth))
+    reading = _read(problem, state)
+    improved = reading == _Reading.IMPROVED
     state = _with_probe_recorded(problem, state, reading)
     mixed = problem.unless_smooth(old_stage == Stage.NONSMOOTH)
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
     status, failed, may_hide, is_close = _judge(problem, state, reading, found)
-    is_smooth = reading.is_lower | (reading.smooth & found.is_bracketed)
-    is_smooth |= (reading.smooth | reading.too_far) & (state.check.idle_probes >= _SMOOTH_PROBES)
-    resumes = reading.improved | failed
+    is_idle = state.check.idle_probes >= _SMOOTH_PROBES
 
     first = old_stage == Stage.BEGIN
     on_saddle = old_stage == Stage.SADDLE
     escape, can_escape = probes.towards_negative_curvature(problem, state, first)
     stage = first_that_holds(
-        (resumes, Stage.NONE),
+        (improved | failed, Stage.NONE),
         (
             (old_stage == Stage.RAY) & ~state.outcome.serious & (state.check.idle_probes == 0),
             Stage.RAY,
@@ -258,8 +258,10 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
         (old_stage == Stage.BEGIN_ZERO, Stage.ZERO),
         (may_hide, Stage.MEASURE),
         (can_escape & (first | (on_saddle & (state.check.idle_probes < 2))), Stage.SADDLE),
-        (reading.nonsmooth, Stage.NONSMOOTH),
-        (is_smooth, Stage.MEASURE),
+        (_is_corner(problem, reading), Stage.NONSMOOTH),
+        (reading == _Reading.LOWER, Stage.MEASURE),
+        ((reading == _Reading.SMOOTH) & (found.is_bracketed | is_idle), Stage.MEASURE),
+        ((reading == _Reading.TOO_FAR) & is_idle, Stage.MEASURE),
         otherwise=Stage.SMOOTH,
     )
     stage, status, failed = reduce.once((stage, status, failed))
@@ -278,10 +280,10 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
             is_nonsmooth=is_nonsmooth, is_resolved=is_close | ~may_hide
         ),
         batch_end=state.num_evals + 1,
-        progress=progress.restarted(state, reading.improved | failed),
+        progress=progress.restarted(state, improved | failed),
         check=check._replace(
             failures=check.failures + failed,
             searched_value=jnp.where(may_hide, state.value, check.searched_value),
         ),
     )
-    return state, Result(improved=reading.improved, failed=failed)
+    return state, Result(improved=improved, failed=failed)

@@ -21,6 +21,7 @@ from flax import serialization
 import gmm_jax
 from gmm_jax._core.quasi_newton import apply_inverse
 from gmm_jax._core.states import FORMAT_VERSION
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._stored.conversion import WORK, as_fields, to_iterate
 
 FOLDER = Path(__file__).parent.parent / "states"
@@ -159,7 +160,7 @@ def test_format_1_keeps_its_operator():
     old = stored_by("pickle", "solve", None)["state"]
     new = to_iterate(gmm_jax.migrate(old, RUNS["solve"][0](None, 1)["state"]))
     # The secant equation of the newest pair.
-    s, y = (tuple(block[old.metric.newest] for block in rows) for rows in old.metric[:2])
+    s, y = (Vector(block[old.metric.newest] for block in rows) for rows in old.metric[:2])
     chex.assert_trees_all_close(apply_inverse(None, new.metric, y), s, rtol=1e-9)
 
 
@@ -169,7 +170,7 @@ def test_format_2_keeps_its_operator():
     T, Y = (np.column_stack(rows) for rows in old.metric.pairs[:2])
     V = np.eye(5) - T.T @ Y
     H = V * old.metric.level * np.hstack(old.metric.diagonal) @ V.T + T.T * old.metric.pairs[2] @ T
-    image = apply_inverse(None, new.metric, old.gradient)
+    image = apply_inverse(None, new.metric, Vector(old.gradient))
     np.testing.assert_allclose(np.hstack(image), H @ np.hstack(old.gradient), rtol=1e-10)
 
 
@@ -181,8 +182,8 @@ def test_a_released_metric_moves_into_the_roots_of_a_positive_x():
         for advance in (RUNS["solve"][0], positive)
     )
     rates = [2 * np.sqrt(leaf) for leaf in jax.tree.leaves(old.x)]
-    step = apply_inverse(None, in_roots, tuple(map(np.multiply, rates, old.gradient)))
-    expected = apply_inverse(None, in_x, old.gradient)
+    step = apply_inverse(None, in_roots, Vector(map(np.multiply, rates, old.gradient)))
+    expected = apply_inverse(None, in_x, Vector(old.gradient))
     np.testing.assert_allclose(np.hstack(rates) * np.hstack(step), np.hstack(expected), rtol=1e-9)
     np.testing.assert_allclose(positive({"state": old}, 200)["params"]["w"], SMOOTH, rtol=1e-6)
 

@@ -97,11 +97,13 @@ def test_rules_of_jax_compile_no_second_covariance(compilations):
 def test_more_rows_compile_only_what_holds_f(caplog):
     def fit(rows):
         rng = np.random.default_rng(0)
-        features, targets = rng.normal(size=(rows, 3)), rng.normal(size=rows)
-        return gmm_jax.solve(lambda x: jnp.sum(jnp.abs(features @ x - targets)), np.zeros(3))
+        features, targets = rng.normal(size=(rows, 7)), rng.normal(size=rows)
+        return gmm_jax.solve(
+            lambda x: jnp.sum(jnp.abs(features @ x.ravel() - targets)), np.zeros((7, 1, 1))
+        )
 
-    jax.clear_caches()
-    pieces = ["jit(_trials)", "jit(_all_but_dual)", "jit(_dual)"]
+    # No other test has an x of this shape.
+    pieces = ["jit(_evaluate)", "jit(_tell_and_ask)", "jit(_check)", "jit(_dual)"]
     for rows, expected in ((40, pieces), (41, pieces[:1])):
         caplog.clear()
         with jax.log_compiles():

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 import gmm_jax
 from gmm_jax._core import bundle, quasi_newton, steps
 from gmm_jax._core.quasi_newton import CompactPairs, ExplicitPairs
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import dual, trial
-from gmm_jax._problem import problem as problems
+from gmm_jax._problem.setup import Setup
 from gmm_jax._stored import conversion
 
 pytestmark = pytest.mark.usefixtures("default_modes")
@@ -30,17 +31,19 @@ def random_pairs(rng, size, count):
 
 
 def as_matrix(pairs, h):
-    return jax.vmap(lambda g: pairs.apply(lambda v: (h * v[0],), (g,))[0])(jnp.eye(len(h)))
+    return jax.vmap(lambda g: pairs.apply(lambda v: Vector([h * v[0]]), Vector([g]))[0])(
+        jnp.eye(len(h))
+    )
 
 
 @pytest.mark.parametrize("kind", [CompactPairs, ExplicitPairs])
 def test_the_pairs_are_the_bfgs_update_of_the_newest(kind):
     rng = np.random.default_rng(0)
     h = rng.uniform(0.1, 2, 7)
-    pairs = kind.empty(4, (jnp.zeros(7),))
+    pairs = kind.empty(4, Vector([jnp.zeros(7)]))
     seen = []
     for s, y in random_pairs(rng, 7, 11):
-        pairs = pairs.add((s,), (y,), jnp.array(True))
+        pairs = pairs.add(Vector([s]), Vector([y]), jnp.array(True))
         seen.append((s, y))
         expected = np.diag(h)
         for pair in seen[-4:]:
@@ -50,7 +53,9 @@ def test_the_pairs_are_the_bfgs_update_of_the_newest(kind):
     assert_allclose(as_matrix(pairs.rescale(3.0), 3 * h), 3 * expected, atol=1e-12)
     pairs = pairs.forget(jnp.array(True))
     assert_allclose(as_matrix(pairs, h), np.diag(h))
-    pairs = pairs.add((0 * s,), (0 * y,), jnp.array(False)).add((s,), (y,), jnp.array(True))
+    pairs = pairs.add(Vector([0 * s]), Vector([0 * y]), jnp.array(False)).add(
+        Vector([s]), Vector([y]), jnp.array(True)
+    )
     assert_allclose(as_matrix(pairs, h), bfgs(np.diag(h), s, y), atol=1e-12)
 
 
@@ -59,13 +64,13 @@ def test_the_hessian_of_the_dual_is_that_of_dense_bfgs(kind):
     rng = np.random.default_rng(2)
     diagonal = rng.uniform(0.1, 2, 7)
     gradients = rng.normal(size=(5, 7))
-    pairs = kind.empty(4, (jnp.zeros(7),))
+    pairs = kind.empty(4, Vector([jnp.zeros(7)]))
     inverse = np.diag(0.5 * diagonal)
     for s, y in random_pairs(rng, 7, 3):
-        pairs = pairs.add((s,), (y,), jnp.array(True))
+        pairs = pairs.add(Vector([s]), Vector([y]), jnp.array(True))
         inverse = bfgs(inverse, s, y)
-    metric = quasi_newton.Metric(pairs, (diagonal,), jnp.array(0.5), None, None, None, None)
-    found = quasi_newton.gram(None, quasi_newton.rescale(metric, 3.0), (gradients,))
+    metric = quasi_newton.Metric(pairs, Vector([diagonal]), jnp.array(0.5), None, None, None, None)
+    found = quasi_newton.gram(None, quasi_newton.rescale(metric, 3.0), Vector([gradients]))
     assert_allclose(found, 3 * gradients @ inverse @ gradients.T, atol=1e-12)
 
 
@@ -75,27 +80,29 @@ def test_the_diagonal_is_that_of_the_direct_bfgs_update():
     ((s, y),) = random_pairs(rng, 7, 1)
     B = np.diag((y @ (d * y)) / d)
     updated = B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y)
-    (found,) = quasi_newton.next_diagonal((jnp.array(d),), (s,), (y,), y @ (d * y), s @ (s / d))
+    (found,) = quasi_newton.next_diagonal(
+        Vector([jnp.array(d)]), Vector([s]), Vector([y]), y @ (d * y), s @ (s / d)
+    )
     assert_allclose(found, 1 / np.diag(updated))
 
 
 @pytest.mark.parametrize("weight", [0, 0.3])
 @pytest.mark.parametrize(("cuts", "size"), [(6, 20), (20, 5), (90, 60)])
 def test_the_dual_comes_within_its_gap_of_a_qp_solver(cuts, size, weight):
-    problem = problems.build(jnp.zeros(size), gmm_jax.prox.l1(weight) if weight else None)
+    problem = Setup(jnp.zeros(size), gmm_jax.prox.l1(weight) if weight else None).problem()
 
     @jax.jit
     def step(gradients, errors, x, h):
-        cuts = bundle.empty(len(errors), (x,), with_norms=False)
-        cuts = cuts._replace(gradients=(gradients,), errors=errors)
-        stepper = steps.diagonal(problem, (x,), (h,))
+        cuts = bundle.empty(len(errors), Vector([x]), with_norms=False)
+        cuts = cuts._replace(gradients=Vector([gradients]), errors=errors)
+        stepper = steps.diagonal(problem, Vector([x]), Vector([h]))
 
         def improve(_, weights):
-            return dual.solve(stepper, cuts, (x,), weights)[0].weights
+            return dual.solve(stepper, cuts, Vector([x]), weights)[0].weights
 
         # With a prox, one call may run out of rounds. In a run, the next goes on from its weights.
         weights = jax.lax.fori_loop(0, 4 if weight else 0, improve, bundle.centre_vertex(cuts))
-        return dual.solve(stepper, cuts, (x,), weights)[0].step.point[0]
+        return dual.solve(stepper, cuts, Vector([x]), weights)[0].step.point[0]
 
     for seed in range(5):
         rng = np.random.default_rng(seed)
@@ -114,8 +121,8 @@ def test_the_dual_comes_within_its_gap_of_a_qp_solver(cuts, size, weight):
 
 def test_merging_cuts_keeps_the_aggregate():
     rng = np.random.default_rng(2)
-    full = bundle.empty(5, (jnp.zeros(3),), with_norms=False)._replace(
-        gradients=(jnp.array(rng.normal(size=(5, 3))),),
+    full = bundle.empty(5, Vector([jnp.zeros(3)]), with_norms=False)._replace(
+        gradients=Vector([jnp.array(rng.normal(size=(5, 3)))]),
         errors=jnp.array([0, 0.1, 0.4, 0.2, 0.3]),
         weights=jnp.array(rng.dirichlet(np.ones(5))),
     )
@@ -130,16 +137,16 @@ def test_a_trial_needs_nothing_of_the_supervisor_or_the_check():
     def f(x):
         return jnp.sum(jnp.cosh(x - 1))
 
-    problem = problems.build(jnp.zeros(3))
+    problem = Setup(jnp.zeros(3)).problem()
     state = conversion.to_iterate(gmm_jax.init(f, jnp.zeros(3)))
-    bare = dict.fromkeys(["task", "bundle", "supervisor", "progress", "check", "conjugates"])
-    state = state._replace(x=(state.x,), **bare)
+    bare = dict.fromkeys(["task", "bundle", "progress", "check", "conjugates"])
+    state = state._replace(x=Vector([state.x]), **bare)
 
     @jax.jit
     def one(state):
         proposal = trial.propose(problem, state)
         value, gradient = jax.value_and_grad(f)(proposal.point[0])
-        return trial.observe(problem, state, proposal, value, (gradient,))
+        return trial.observe(problem, state, proposal, value, Vector([gradient]))
 
     for _ in range(15):
         state = one(state)

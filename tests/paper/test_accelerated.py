@@ -60,8 +60,8 @@ def test_the_invariant_and_the_rate_hold_at_every_step(name, memory):
         last_anchor = np.zeros(SIZE)
         for k in range(60):
             state = jax.tree.map(lambda leaf, k=k: leaf[k], states)
-            weight = to_iterate(state).acceleration.weight
-            (anchor,) = to_iterate(state).acceleration.anchor
+            weight = to_iterate(state).own.weight
+            (anchor,) = to_iterate(state).own.anchor
             gap = state.value - psi(centre)
             since_restart = since_restart + 1 if np.array_equal(anchor, last_anchor) else 0
             last_anchor = anchor

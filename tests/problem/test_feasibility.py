@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import gmm_jax
 from gmm_jax import Status, geometry, prox
+from gmm_jax._linalg.vector import Vector
 from gmm_jax._terms import Simplex, polyhedron
 
 SIZE = 12
@@ -50,7 +51,7 @@ def nowhere(x, *_):
 
 def projected_simplex(total):
     return prox.from_projection(
-        lambda v, t: Simplex(t).prox((v,), (jnp.ones_like(v),))[0], args=(total,)
+        lambda v, t: Simplex(t).prox(Vector([v]), Vector([jnp.ones_like(v)]))[0], args=(total,)
     )
 
 

@@ -9,7 +9,8 @@ from scipy.special import rel_entr
 
 from gmm_jax import geometry, prox
 from gmm_jax._jax.control import own_rules
-from gmm_jax._problem.problem import build
+from gmm_jax._linalg.vector import Vector
+from gmm_jax._problem.setup import Setup
 
 SHAPE = (4, 3)
 WEIGHTS = np.linspace(0.1, 1, 4)
@@ -94,10 +95,10 @@ def test_the_step_minimises_its_model(space, name):
     @jax.jit
     @own_rules()
     def step(x, g, t):
-        problem = build(x, term, chosen, None)
-        start = problem.enter((x,))
-        (y,) = problem.geometry.step(problem.psi, start, (g,), t)
-        return start[0], y, problem.psi.value((y,))
+        problem = Setup(x, term, chosen).problem()
+        start = problem.enter(Vector([x]))
+        (y,) = problem.geometry.step(problem.psi, start, Vector([g]), t)
+        return start[0], y, problem.psi.value(Vector([y]))
 
     rng, cases = np.random.default_rng(0), []
     for _ in range(20):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gmm_jax._core import bundle as bundles
 from gmm_jax._core import frank_wolfe
 from gmm_jax._core.bundle import Bundle
 from gmm_jax._core.frank_wolfe import Dual, average, gap
@@ -44,8 +45,7 @@ def _evaluate(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array, g: Ve
     change = (
         jnp.zeros((), slopes.dtype) if step.gain is None else -step.gain - average(weights, slopes)
     )
-    decreases = jnp.where(jnp.isinf(bundle.errors), jnp.inf, bundle.errors - slopes)
-    return Candidate(weights, g, step, decreases, change)
+    return Candidate(weights, g, step, bundles.decreases(bundle, slopes), change)
 
 
 def _predicted(candidate: Candidate) -> Array:

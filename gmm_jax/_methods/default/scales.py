@@ -26,6 +26,12 @@ def _logs(v: Vector) -> Vector:
     return Vector(jnp.log(jnp.where(block != 0, jnp.abs(block), 1)) for block in v)
 
 
+def _covariance(sums: dict[str, Array]) -> Array:
+    """Of `a = log |x|` and `b = log |x| + 2 log |g|`, over the entries where both are known."""
+    count = sums["sloped"]
+    return sums["ab"] / count - (sums["a"] / count) * (sums["b"] / count)
+
+
 def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
     """`|x|`, but an entry that is zero, or small by chance, takes the typical size of its leaf.
 
@@ -43,9 +49,9 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
         logs=logs,
         squares=logs * logs,
         sloped=sloped,
-        sloped_logs=sloped * logs,
-        mixed=mixed,
-        products=logs * mixed,
+        a=sloped * logs,
+        b=mixed,
+        ab=logs * mixed,
     )
     if len(layout.variables) == 1:
         overall = by_leaf[0]
@@ -64,8 +70,7 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
         shares = (x == 0) | (alike & ((own - mean) ** 2 <= _MANY**2 * variance))
         size = jnp.where(shares, mean + jnp.where(alike, variance / 2, 0), own)
 
-        rises = sums["sloped"] * sums["products"] > sums["sloped_logs"] * sums["mixed"]
-        by_chance = ~alike & rises & (sums["sloped"] >= _MANY)
+        by_chance = ~alike & (_covariance(sums) > 0) & (sums["sloped"] >= _MANY)
         size = jnp.where(by_chance, jnp.maximum(size, jnp.log(sums["sizes"] / count)), size)
         return jnp.exp(jnp.clip(size, -limit, limit))
 

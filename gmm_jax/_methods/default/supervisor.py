@@ -293,7 +293,6 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
     # A step that needs no other cut is a plain one, unless it is likely to meet a new one.
     from_dual = reduce.entry(found.weights, old.centre) < 1
     from_dual |= probing | (state.roughness > _VERY_ROUGH) | (not problem.pairs)
-    disagreement = abs(state.gradient - found.aggregate)
     proposal = Proposal(
         point=step.point,
         aggregate=found.aggregate,
@@ -305,7 +304,7 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
         from_dual=from_dual,
         is_probe=probing,
         slopes=tree.project(new.gradients, step.point - state.x),
-        spread=tree.inner(disagreement, tolerances.sizes_for_steps(problem, state)),
+        spread=tolerances.spread(problem, state, found.aggregate),
         stage=state.check.stage,
     )
     searching = state.check.stage == Stage.NONE

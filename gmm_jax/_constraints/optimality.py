@@ -14,28 +14,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gmm_jax._constraints.constants import ROUNDS
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.round_states import Rounds, Units
 from gmm_jax._core.states import Iterate, Status, first_that_holds, is_nonsmooth
-from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
-
-# tau in float64 and in float32. A user's `tol` is for x, and this share of it goes to the rows.
-_TAU_IN_FLOAT64 = 1e-10
-_TAU_IN_FLOAT32 = 1e-6
-_SHARE_OF_TOL = 1e-2
-# The misses of many rows add up in a penalty. Once that costs F half its digits, only this share of
-# their sum is allowed, which is about one rounding for each row.
-_SHARE_IF_VISIBLE = 1 / 16
-# A run that gives up within this factor of the tolerance has met the limit of the dtype.
-_NEARLY = 1e3
-# The violation is least if it no longer falls, and the rows' pulls on x cancel, to this fraction.
-_LEAST = 1e-2
-# A round is not final if the force has fallen by this factor since it began.
-_STALE = 1e3
 
 
 class Report(NamedTuple):
@@ -51,8 +38,12 @@ class Report(NamedTuple):
 
 def allowed(problem: Problem, units: Units) -> Vector:
     """By how much each row may be missed."""
-    default = _TAU_IN_FLOAT64 if problem.layout.eps < _TAU_IN_FLOAT64 else _TAU_IN_FLOAT32
-    tau = default if problem.tol is None else _SHARE_OF_TOL * problem.tol
+    default = (
+        ROUNDS.tau_in_float64
+        if problem.layout.eps < ROUNDS.tau_in_float64
+        else ROUNDS.tau_in_float32
+    )
+    tau = default if problem.tol is None else ROUNDS.share_of_tol * problem.tol
     return tree.each(lambda size, error: in_range(tau * size + error), units.sizes, units.rounding)
 
 
@@ -96,23 +87,23 @@ def report(
     rounding = 4 * problem.layout.eps * jnp.abs(penalties)
     height = jnp.abs(rounds.at_x.f) + jnp.abs(penalties)
     is_visible = (penalties != 0) & (error > problem.layout.eps**0.5 * height)
-    is_visible &= sums["allowed"] < _SHARE_IF_VISIBLE * height  # or F itself is only rounding
-    allowed_error = jnp.where(is_visible, _SHARE_IF_VISIBLE, 1) * sums["allowed"]
+    is_visible &= sums["allowed"] < ROUNDS.share_if_visible * height  # or F itself is only rounding
+    allowed_error = jnp.where(is_visible, ROUNDS.share_if_visible, 1) * sums["allowed"]
     excess = jnp.where(error <= rounding, 0, error / allowed_error)
     excess = jnp.maximum(excess, sums["violation"])
 
     # A multiplier that is no longer needed adds a constant to F, which may have hidden all of f.
-    is_plain = (envelope.energy <= SLIGHT * height) | (sums["largest"] <= 1)
+    is_plain = (envelope.energy <= TRIAL.slight * height) | (sums["largest"] <= 1)
     # A penalty that suits a far steeper place is a wall to the probes, and may have hidden a fall.
-    is_plain &= rounds.units.force <= _STALE * units.force
-    pulls_cancel = _imbalance(problem, state, units.scales, sums["pull"]) < _LEAST
+    is_plain &= rounds.units.force <= ROUNDS.stale * units.force
+    pulls_cancel = _imbalance(problem, state, units.scales, sums["pull"]) < ROUNDS.least
     return Report(
         residual=jnp.sqrt(sums["residual"]),
         fall=jnp.sqrt(sums["as_before"]) / rounds.residual,
         largest=sums["largest"],
         is_feasible=(excess <= 1) & is_plain & ~rounds.is_first,
-        is_nearly_feasible=excess <= _NEARLY,
-        is_deadlocked=(sums["violation"] > _NEARLY) & (pulls_cancel | is_nonsmooth(state)),
+        is_nearly_feasible=excess <= ROUNDS.nearly,
+        is_deadlocked=(sums["violation"] > ROUNDS.nearly) & (pulls_cancel | is_nonsmooth(state)),
     )
 
 
@@ -122,7 +113,7 @@ def status(of_round: Array, report: Report, gives_up: Array) -> Array:
     is_final = report.is_feasible & (of_round != Status.STOPPED)
     return first_that_holds(
         (is_bad_start | is_final, of_round),
-        (gives_up & report.is_deadlocked & (report.fall > 1 - _LEAST), Status.INFEASIBLE),
+        (gives_up & report.is_deadlocked & (report.fall > 1 - ROUNDS.least), Status.INFEASIBLE),
         (gives_up & (of_round == Status.UNBOUNDED), of_round),
         (gives_up & report.is_nearly_feasible, Status.PRECISION_LIMIT),
         (gives_up, Status.STALLED),

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints import optimality, scaling
+from gmm_jax._constraints.constants import ROUNDS
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian, RowAnswer
 from gmm_jax._constraints.scaling import Survey
 from gmm_jax._core.round_states import Evaluation, Rounds, Units, new_units
@@ -26,28 +27,6 @@ from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
-
-# A round ends once a full step predicts this fraction of the energy, as in Rockafellar's test (B),
-# and it has made this many calls of f.
-_INEXACTNESS = 1e-2
-_LEAST_CALLS = 3
-# The first stiffness. Where the metric learns all of a few variables, it is this power of the
-# rounding: a stiff penalty then costs few calls, and keeps x from where constraints have no slope.
-_FIRST_STIFFNESS = 10.0
-_FIRST_POWER = -0.2
-# It grows by this factor after a round that left more than this fraction of the residual.
-_STIFFENING = 10.0
-_FAST = 0.1
-# A stiffer penalty makes rounds longer. So after one of this many calls, it only grows if the
-# residual has hardly fallen.
-_LONG_ROUND = 30
-_SLOW = 0.7
-# A run gives up after this many slow rounds at the greatest stiffness.
-_PATIENCE = 3
-# x has strayed once a residual is this many units, or this many times what it was. The units are
-# outgrown once an entry is this many times its scale.
-_STRAYED = 3.0
-_OUTGROWN = 8.0
 
 
 def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
@@ -58,7 +37,7 @@ def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
     valid = lagrangian.phi.is_valid()
     status = jnp.where(valid, state.status, jnp.int32(Status.INVALID_INPUT))
     is_dense = problem.is_small and problem.pairs > 0
-    stiffness = problem.layout.eps**_FIRST_POWER if is_dense else _FIRST_STIFFNESS
+    stiffness = problem.layout.eps**ROUNDS.first_power if is_dense else ROUNDS.first_stiffness
     new = Rounds(
         multipliers=values,
         steps=tree.ones_like(values),
@@ -83,7 +62,7 @@ def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
         # After a failure the multipliers are those of no solution, and may be huge.
         usable = ~_is_stiffest(old.stiffness)
         # Along a path of problems the stiffness would otherwise only ever grow.
-        relaxed = jnp.maximum(old.stiffness / _STIFFENING, new.stiffness)
+        relaxed = jnp.maximum(old.stiffness / ROUNDS.stiffening, new.stiffness)
         warm = new._replace(
             multipliers=old.multipliers,
             units=old.units,
@@ -110,7 +89,7 @@ def _largest_residual(envelope: Envelope, units: Units) -> Array:
 
 
 def _has_outgrown(x: Vector, units: Units) -> Array:
-    return tree.largest(x / units.scales) > _OUTGROWN
+    return tree.largest(x / units.scales) > ROUNDS.outgrown
 
 
 def _is_stiffest(stiffness: Array) -> Array:
@@ -148,9 +127,9 @@ def observe(
     # Once x is feasible, the round runs on to the convergence check, unless the residuals grow.
     is_last = sums["excess"] <= rounds.passed_at
     # A round that follows slow ones must be more exact, or they may be slow for that reason.
-    fraction = _INEXACTNESS / _STIFFENING ** rounds.slow_rounds.astype(f.dtype)
+    fraction = ROUNDS.inexactness / ROUNDS.stiffening ** rounds.slow_rounds.astype(f.dtype)
     is_exact = (last.predicted < fraction * envelope.energy) & (last.step_size > 0.5)
-    is_exact &= (state.num_evals >= rounds.began_at + _LEAST_CALLS) & ~proposal.is_probe
+    is_exact &= (state.num_evals >= rounds.began_at + ROUNDS.least_calls) & ~proposal.is_probe
     is_exact &= ~is_last & ~_is_stiffest(rounds.stiffness)
     is_lost = (_largest_residual(envelope, units) > rounds.limit) | _has_outgrown(state.x, units)
     ends = last.serious & (rounds.is_first | (~starts & (is_exact | is_lost)))
@@ -185,12 +164,12 @@ class _Ending(enum.IntEnum):
 
 def _ending(state: Iterate, envelope: Envelope, report: optimality.Report) -> Array:
     old = _of(state)
-    is_short = state.num_evals - old.began_at < _LONG_ROUND
+    is_short = state.num_evals - old.began_at < ROUNDS.long_round
     return first_that_holds(
         (_largest_residual(envelope, old.units) > old.limit, _Ending.STRAYED),
         (old.is_first | _has_outgrown(state.x, old.units), _Ending.EARLY),
-        (~(report.fall < _SLOW), _Ending.SLOW),
-        (is_short & (report.fall > _FAST), _Ending.CHEAP),
+        (~(report.fall < ROUNDS.slow), _Ending.SLOW),
+        (is_short & (report.fall > ROUNDS.fast), _Ending.CHEAP),
         otherwise=_Ending.GOOD,
     )
 
@@ -220,18 +199,20 @@ def advance(
     multipliers = tree.select(is_minimum, envelope.multipliers, old.multipliers)
 
     is_too_soft = is_minimum & (ending != _Ending.GOOD) & ~report.is_feasible
-    stiffness = jnp.where(has_strayed | is_too_soft, _STIFFENING * old.stiffness, old.stiffness)
+    stiffness = jnp.where(
+        has_strayed | is_too_soft, ROUNDS.stiffening * old.stiffness, old.stiffness
+    )
     stiffness = jnp.minimum(stiffness, _greatest_stiffness(stiffness))
 
     is_stiffest = _is_stiffest(old.stiffness)
     is_slow = (ending == _Ending.SLOW) | (has_strayed & is_stiffest)
     slow_rounds = jnp.where(is_slow, old.slow_rounds + 1, 0)
     is_finished = has_strayed | (state.status != Status.STOPPED)
-    gives_up = (slow_rounds >= _PATIENCE) & is_stiffest & is_finished
+    gives_up = (slow_rounds >= ROUNDS.patience) & is_stiffest & is_finished
     status = optimality.status(state.status, report, gives_up)
 
     # While f has shown no force, any may be hidden in its curvature.
-    guess = _STIFFENING ** (2 * slow_rounds).astype(stiffness.dtype)
+    guess = ROUNDS.stiffening ** (2 * slow_rounds).astype(stiffness.dtype)
     force = jnp.where(units.force > 0, units.force, guess)
     steps = scaling.steps(lagrangian, units, stiffness * force)
     at_start = lagrangian.envelope(old.at_x.values, multipliers, steps)
@@ -245,8 +226,8 @@ def advance(
         has_ended=jnp.array(False),
         began_at=state.num_evals,
         residual=jnp.where(is_minimum, report.residual, jnp.inf),
-        limit=_STRAYED * jnp.maximum(_largest_residual(at_start, units), 1),
-        passed_at=jnp.where(report.is_feasible, jnp.maximum(_STRAYED * report.largest, 1), 0),
+        limit=ROUNDS.strayed * jnp.maximum(_largest_residual(at_start, units), 1),
+        passed_at=jnp.where(report.is_feasible, jnp.maximum(ROUNDS.strayed * report.largest, 1), 0),
         slow_rounds=slow_rounds,
     )
     going_on = fresh._replace(

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gmm_jax._constraints.constants import ROUNDS
 from gmm_jax._constraints.lagrangian import Lagrangian
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.round_states import Evaluation, Units
 from gmm_jax._core.states import Iterate
-from gmm_jax._core.tolerances import SLIGHT
 from gmm_jax._derivatives import hessian
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Rows, Vector
@@ -23,15 +24,6 @@ from gmm_jax._methods.default import scales as starting_scales
 from gmm_jax._problem.composite import Composite
 from gmm_jax._problem.problem import Problem
 from gmm_jax._terms import Separable, Term
-
-# The units are stale once an entry has moved by this fraction of its scale.
-_FAR = 0.1
-# A size no longer counts once it is this many times the way that the entry has come.
-_LEFT_BEHIND = 100.0
-# A row is computed with an error of this many roundings.
-_ROUNDINGS = 16.0
-# Rounding is counted at no less than this fraction of the scales, even if x ends at zero.
-_NEAR_ZERO = 1e-2
 
 
 def _extent(x: Vector, largest: Vector) -> Array:
@@ -41,7 +33,7 @@ def _extent(x: Vector, largest: Vector) -> Array:
 
 def _are_stale(units: Units, x: Vector) -> Array:
     moved = tree.largest((x - units.point) / units.scales)
-    return moved > _FAR * _extent(units.point, units.largest)
+    return moved > ROUNDS.far * _extent(units.point, units.largest)
 
 
 def _within_reach(units: Units, x: Vector, origin: Vector) -> tuple[Units, Array]:
@@ -49,7 +41,7 @@ def _within_reach(units: Units, x: Vector, origin: Vector) -> tuple[Units, Array
 
     def shrunk(size: Array, x: Array, origin: Array) -> Array:
         reach = jnp.abs(x) + jnp.abs(x - origin)
-        return jnp.where((size > _LEFT_BEHIND * reach) & (origin != 0), reach, size)
+        return jnp.where((size > ROUNDS.left_behind * reach) & (origin != 0), reach, size)
 
     largest = tree.each(shrunk, units.largest, x, origin)
     from_start = tree.each(shrunk, units.from_start, x, origin)
@@ -84,8 +76,8 @@ def _scales(from_start: Vector, largest: Vector, steepest: Vector, f: Array) -> 
 
     def scale(from_start: Array, largest: Array, steepest: Array) -> Array:
         borrowed = jnp.where(force > 0, jnp.minimum(force / steepest, top), top)
-        matters = largest * steepest > SLIGHT * jnp.abs(f)
-        borrowed = jnp.where(matters, jnp.minimum(borrowed, _LEFT_BEHIND * largest), borrowed)
+        matters = largest * steepest > TRIAL.slight * jnp.abs(f)
+        borrowed = jnp.where(matters, jnp.minimum(borrowed, ROUNDS.left_behind * largest), borrowed)
         own = jnp.maximum(largest, jnp.where(from_start > 0, from_start, borrowed))
         return jnp.where(own > 0, own, 1)
 
@@ -190,8 +182,8 @@ def measure(problem: Problem, old: Units, at: Evaluation, x: Vector, norms: Rows
     )
 
     def rounding(norm: Array, value: Array) -> Array:
-        size = jnp.maximum(extent, _NEAR_ZERO) * norm + jnp.abs(value)
-        return _ROUNDINGS * problem.layout.eps * size
+        size = jnp.maximum(extent, ROUNDS.near_zero) * norm + jnp.abs(value)
+        return ROUNDS.roundings * problem.layout.eps * size
 
     return old._replace(
         is_known=jnp.array(True),

@@ -6,18 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import coordinates, tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Iterate, Outcome, Proposal, Stage
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
-
-# A miss of the trapezoid rule is noise if it is this many times all that the gradients could
-# explain. A wrong gradient misses by about as much as it predicts.
-_UNEXPLAINED = 10.0
-# Above this share of F and of its fall so far, a miss is a jump in f.
-_MAX_NOISE = 1e-3
-# Observed noise fades by this factor a step, since it shrinks with f.
-_NOISE_DECAY = 0.9
 
 
 class Measured(NamedTuple):
@@ -124,20 +117,20 @@ def _is_noise(proposal: Proposal, line: _Line, difference: Array, psi_change: Ar
     """Whether the slopes cannot explain the `difference` of the values, or there is none."""
     explained = jnp.abs(line.slope + psi_change) + jnp.abs(line.curvature)
     is_unchanged = (difference == 0) & (jnp.abs(line.curvature) <= 2 * jnp.abs(line.slope))
-    is_unexplained = jnp.abs(difference - line.trapezoid) > _UNEXPLAINED * explained
+    is_unexplained = jnp.abs(difference - line.trapezoid) > TRIAL.unexplained * explained
     return is_unexplained | (is_unchanged & ~proposal.from_dual)
 
 
 def _is_no_jump(state: Iterate, proposal: Proposal, miss: Array, height: Array) -> Array:
     """A conjugate probe is too short to meet one."""
-    is_small = miss < _MAX_NOISE * (height + state.first_value - state.lowest_value)
+    is_small = miss < TRIAL.max_noise * (height + state.first_value - state.lowest_value)
     return is_small | (proposal.is_probe & (proposal.stage == Stage.CONJUGATE))
 
 
 def _change(proposal: Proposal, line: _Line, difference: Array, visible: Array) -> Array:
     """In f: from the slopes if noise hides it in the values, unless it may cross a corner."""
     is_plain = ~proposal.from_dual & ~proposal.is_probe
-    is_smooth = is_plain | (_UNEXPLAINED * jnp.abs(line.curvature) <= visible)
+    is_smooth = is_plain | (TRIAL.unexplained * jnp.abs(line.curvature) <= visible)
     agrees = jnp.abs(difference - line.trapezoid) <= visible
     return jnp.where(is_smooth & agrees, line.trapezoid, difference)
 
@@ -163,10 +156,10 @@ def measure(
 
     difference = f - state.f
     miss = jnp.abs(difference - line.trapezoid)
-    is_local = (length <= tolerances.probe(problem)) | (miss <= eps / _MAX_NOISE * height)
+    is_local = (length <= tolerances.probe(problem)) | (miss <= eps / TRIAL.max_noise * height)
     is_noise = _is_noise(proposal, line, difference, psi_change)
     is_noise &= is_local & _is_no_jump(state, proposal, miss, height)
-    noise = jnp.where(proposal.is_probe, 1, _NOISE_DECAY) * state.noise
+    noise = jnp.where(proposal.is_probe, 1, TRIAL.noise_decay) * state.noise
     noise = jnp.maximum(noise, jnp.where(is_noise, 2 * miss, 0))
     noise = noise if problem.noise is None else jnp.maximum(noise, problem.noise)
 

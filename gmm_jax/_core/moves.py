@@ -4,43 +4,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.measurement import Measured
 from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds, has_started
 from gmm_jax._linalg import tree
 from gmm_jax._problem.problem import Problem
-
-# Armijo's customary fraction of the predicted decrease.
-_SUFFICIENT_DECREASE = 1e-4
-# No step may gain more than this many times its predicted decrease.
-_EXPLAINED = 5.0
-# f is a parabola along a step up to this misfit, and roughly one up to this.
-PARABOLA = 0.03
-ROUGH_PARABOLA = 0.25
-# The new cut's error over the curvature is 1/2 on a parabola, and 3/4 on a fourth power. In this
-# range f is nearer to the latter.
-_QUARTIC = (0.62, 0.8)
-# The weight of the newest step in the roughness.
-_ROUGHNESS_RATE = 0.07
-# f is noisy if its noise is this many times its rounding.
-_NOISY = 100.0
 
 
 def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     """Armijo's test. A probe must lower F visibly, or curve down from a zero gradient."""
     outcome = seen.outcome
     visible = state.rounding + seen.noise
-    armijo = outcome.decrease > _SUFFICIENT_DECREASE * jnp.maximum(outcome.predicted, 0)
+    armijo = outcome.decrease > TRIAL.sufficient_decrease * jnp.maximum(outcome.predicted, 0)
     # Below the noise the gradients decide, but they must not walk F uphill.
     is_newton = proposal.is_probe & (proposal.stage == Stage.STEP)
     ceiling = state.first_value + jnp.where(is_newton, state.rounding, 0)
     armijo &= seen.value <= jnp.minimum(state.lowest_value + visible, ceiling)
     # A fall far beyond the slope may be rounding, far out on a plateau. Off a saddle it is real.
-    is_explained = outcome.decrease <= _EXPLAINED * jnp.abs(outcome.predicted) + visible
-    armijo &= is_explained | (is_newton & (seen.misfit < ROUGH_PARABOLA))
+    is_explained = outcome.decrease <= TRIAL.explained * jnp.abs(outcome.predicted) + visible
+    armijo &= is_explained | (is_newton & (seen.misfit < TRIAL.rough_parabola))
     curves_down = (outcome.predicted == 0) & (outcome.decrease > 0) & (outcome.curvature < 0)
     helps = (outcome.decrease > visible) | curves_down
     helps &= proposal.stage < Stage.CONJUGATE  # those all belong to one x
-    is_noisy = (state.noise > _NOISY * state.rounding) & (outcome.predicted > 0)
+    is_noisy = (state.noise > TRIAL.noisy * state.rounding) & (outcome.predicted > 0)
     is_suspect = (proposal.stage == Stage.RAY) | ((proposal.stage == Stage.SMOOTH) & is_noisy)
     helps &= ~is_suspect | is_explained
     is_step = ~proposal.is_probe | proposal.from_dual | is_newton
@@ -56,12 +42,12 @@ def _next_roughness(state: Iterate, proposal: Proposal, seen: Measured) -> Array
     """
     outcome = seen.outcome
     noise = state.rounding + seen.noise
-    change = _ROUGHNESS_RATE * ((seen.misfit > PARABOLA) - state.roughness)
-    change = jnp.where(PARABOLA * outcome.curvature > 3 * noise, change, 0)
+    change = TRIAL.roughness_rate * ((seen.misfit > TRIAL.parabola) - state.roughness)
+    change = jnp.where(TRIAL.parabola * outcome.curvature > 3 * noise, change, 0)
     shape = outcome.error / outcome.curvature
-    change = jnp.where((shape > _QUARTIC[0]) & (shape < _QUARTIC[1]), 0, change)
+    change = jnp.where((shape > TRIAL.quartic[0]) & (shape < TRIAL.quartic[1]), 0, change)
     least_error = jnp.minimum(outcome.error, outcome.curvature - outcome.error)
-    concave = least_error < -PARABOLA * jnp.abs(outcome.predicted) - noise
+    concave = least_error < -TRIAL.parabola * jnp.abs(outcome.predicted) - noise
     change = jnp.where(concave & (state.roughness < 0.9), -state.roughness / 2, change)
     return state.roughness + jnp.where(outcome.finite & ~proposal.is_probe, change, 0)
 

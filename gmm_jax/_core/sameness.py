@@ -4,13 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import coordinates, tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
-
-# Two evaluations may differ by this many times the noise that is known.
-_NOISES = 16.0
 
 
 def step_sizes(problem: Problem, state: Iterate) -> Vector:
@@ -23,11 +21,11 @@ def step_sizes(problem: Problem, state: Iterate) -> Vector:
 
 def _slack(problem: Problem, state: Iterate) -> Array:
     """Where residuals cancel, f has far fewer digits than the dtype, before any noise has shown."""
-    return _NOISES * tolerances.noise(state) + problem.layout.eps**0.5 * jnp.abs(state.f)
+    return TRIAL.noises * tolerances.noise(state) + problem.layout.eps**0.5 * jnp.abs(state.f)
 
 
 def is_within_noise(state: Iterate, f: Array) -> Array:
-    return jnp.isfinite(state.f) & (jnp.abs(f - state.f) <= _NOISES * tolerances.noise(state))
+    return jnp.isfinite(state.f) & (jnp.abs(f - state.f) <= TRIAL.noises * tolerances.noise(state))
 
 
 def is_same(problem: Problem, state: Iterate, f: Array, gradient: Vector) -> Array:
@@ -36,7 +34,7 @@ def is_same(problem: Problem, state: Iterate, f: Array, gradient: Vector) -> Arr
     fall = tree.inner(drift, step_sizes(problem, state) * drift)
     # Before the first step there is no curvature to judge by.
     is_slight = tree.largest(drift) <= problem.layout.eps**0.5 * tree.largest(state.gradient)
-    is_slight |= (state.num_steps > 0) & (fall <= _NOISES * tolerances.noise(state))
+    is_slight |= (state.num_steps > 0) & (fall <= TRIAL.noises * tolerances.noise(state))
     return jnp.isfinite(state.f) & (jnp.abs(f - state.f) <= _slack(problem, state)) & is_slight
 
 

@@ -3,20 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Iterate, Outcome
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
-
-# With `tol=None`, a step is short below this relative length in float64, and this in float32.
-_SHORT_IN_FLOAT64 = 1e-9
-_SHORT_IN_FLOAT32 = 1e-6
-# An entry that ends at zero has this fraction of the way that it has come as its size.
-_NEAR_ZERO = 1e-2
-# A fall below this fraction of F may be hidden by its noise. A greater one must be found.
-SLIGHT = 1e-3
-# Backtracking multiplies t by no less than this.
-HARDEST_SHRINK = 0.02
 
 
 def spacing(problem: Problem) -> float:
@@ -31,13 +22,17 @@ def short_step(problem: Problem) -> Array | float:
         return jnp.maximum(problem.tol, floor)
     if problem.in_user_loop:
         return floor
-    return _SHORT_IN_FLOAT64 if problem.layout.eps < _SHORT_IN_FLOAT64 else _SHORT_IN_FLOAT32
+    return (
+        TRIAL.short_in_float64
+        if problem.layout.eps < TRIAL.short_in_float64
+        else TRIAL.short_in_float32
+    )
 
 
 def short_nonsmooth_step(problem: Problem) -> Array | float:
     """At a nonsmooth point F is linear in the distance, so even float32 can place x closely."""
     short = short_step(problem)
-    return short if problem.tol is not None else jnp.minimum(short, _SHORT_IN_FLOAT64)
+    return short if problem.tol is not None else jnp.minimum(short, TRIAL.short_in_float64)
 
 
 def probe(problem: Problem) -> Array | float:
@@ -54,7 +49,7 @@ def sizes(problem: Problem, state: Iterate) -> Vector:
 
     def size(x: Array, origin: Array) -> Array:
         moved = jnp.abs(x - origin)
-        own = jnp.maximum(jnp.abs(x), _NEAR_ZERO * moved)
+        own = jnp.maximum(jnp.abs(x), TRIAL.near_zero * moved)
         return jnp.minimum(own, moved) if problem.tol is None and not problem.is_positive else own
 
     return tree.each(size, state.x, state.origin)
@@ -91,7 +86,7 @@ def height(state: Iterate) -> Array:
 
 def slight_fall(state: Iterate) -> Array:
     """Beside F, or beside its fall so far."""
-    return SLIGHT * (height(state) + state.first_value - state.lowest_value)
+    return TRIAL.slight * (height(state) + state.first_value - state.lowest_value)
 
 
 def backtracking_factor(outcome: Outcome) -> Array:
@@ -104,4 +99,6 @@ def backtracking_factor(outcome: Outcome) -> Array:
     power = (outcome.predicted / outcome.curvature) ** (1 / shape - 1)
     convex = (shape > 0) & (shape < 1)
     fraction = jnp.where(convex, jnp.maximum(power, jnp.minimum(shape, parabola)), parabola)
-    return jnp.where(outcome.finite & (fraction > 0), jnp.clip(fraction, HARDEST_SHRINK, 0.5), 0.1)
+    return jnp.where(
+        outcome.finite & (fraction > 0), jnp.clip(fraction, TRIAL.hardest_shrink, 0.5), 0.1
+    )

@@ -18,6 +18,7 @@ References:
     Nesterov (2013), Gradient methods for minimizing composite functions, for the invariant.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -43,23 +44,31 @@ from gmm_jax._problem.problem import Problem
 
 __all__ = ["after_batch", "observe", "propose", "start", "tasks"]
 
-# Each step first tries this fraction of the last L.
-_RELAXATION = 0.9
-# With no L0, the first step moves x by this fraction of its largest entry, or of 1.
-_FIRST_STEP = 0.1
-# Frank-Wolfe and Newton's step on A take turns this often, and the former stops once a better mix
-# could add only this fraction to A. Any mix is valid.
-_TURNS = 2
-_GAP = 0.01
-# A turn adds at most this many times A. After a leap, A would be slow to double for a restart.
-_MAX_GROWTH = 10.0
-# x has settled if it moved by this fraction of its distance from the anchor while A doubled.
-_SETTLED = 0.1
-# A must reach a threshold before a restart. That grows by this factor, unless F has fallen that
-# many times less than between the last two restarts.
-_THRESHOLD_GROWTH = 4.0
-# f is not convex if a cut lies above it by this many times the noise.
-_CONCAVE = 100.0
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    """The tuned numbers of the method."""
+
+    # Each step first tries this fraction of the last L.
+    relaxation: float = 0.9
+    # With no L0, the first step moves x by this fraction of its largest entry, or of 1.
+    first_step: float = 0.1
+    # Frank-Wolfe and Newton's step on A take turns this often, and the former stops once a better
+    # mix could add only this fraction to A. Any mix is valid.
+    turns: int = 2
+    gap: float = 0.01
+    # A turn adds at most this many times A. After a leap, A would be slow to double for a restart.
+    max_growth: float = 10.0
+    # x has settled if it moved by this fraction of its distance from the anchor while A doubled.
+    settled: float = 0.1
+    # A must reach a threshold before a restart. That grows by this factor, unless F has fallen that
+    # many times less than between the last two restarts.
+    threshold_growth: float = 4.0
+    # f is not convex if a cut lies above it by this many times the noise.
+    concave: float = 100.0
+
+
+TUNED = Constants()
 
 
 class Acceleration(NamedTuple):
@@ -198,17 +207,19 @@ def _raised(problem: Problem, state: Iterate, first: _Model) -> tuple[_Model, Ar
         dual, _ = frank_wolfe.fully_corrective(
             jnp.where(filled[None] & filled[:, None], hessian, 0),
             Dual(old.mix, old.decreases, count),
-            lambda _: _GAP * old.distance / old.weight,
+            lambda _: TUNED.gap * old.distance / old.weight,
         )
         new = _model(problem, state, dual.weights, old.weight)
         best = tree.select(new.slack > old.slack, new, old)
         growth = (best.slack - tolerances.noise(state)) * best.weight / best.distance
-        growth = jnp.where((growth > 0) & (best.distance > 0), jnp.minimum(growth, _MAX_GROWTH), 0)
+        growth = jnp.where(
+            (growth > 0) & (best.distance > 0), jnp.minimum(growth, TUNED.max_growth), 0
+        )
         weight = best.weight * (1 + growth)
         return _model(problem, state, best.mix, in_range(weight)), dual.steps, turns + 1
 
     start = (first, jnp.int32(0), jnp.int32(0))
-    return control.while_loop(lambda carry: carry[2] < _TURNS, turn, start)[:2]
+    return control.while_loop(lambda carry: carry[2] < TUNED.turns, turn, start)[:2]
 
 
 def _at_x(state: Iterate, own: Acceleration) -> Acceleration:
@@ -234,12 +245,12 @@ def _restarted_if_due(state: Iterate) -> Iterate:
     whole = state.x - own.anchor
     squares = tree.measure({"recent": (recent, recent), "whole": (whole, whole)})
     has_doubled = own.weight >= 2 * own.marked_weight
-    has_settled = squares["recent"] <= _SETTLED**2 * squares["whole"]
+    has_settled = squares["recent"] <= TUNED.settled**2 * squares["whole"]
     is_due = has_doubled & has_settled & (own.marked_weight > 0) & (own.weight >= own.threshold)
 
     threshold = jnp.where(own.threshold > 0, own.threshold, own.weight / 2)
-    is_slow = _THRESHOLD_GROWTH * own.fall > own.last_fall
-    threshold = in_range(jnp.where(is_slow, _THRESHOLD_GROWTH * threshold, threshold))
+    is_slow = TUNED.threshold_growth * own.fall > own.last_fall
+    threshold = in_range(jnp.where(is_slow, TUNED.threshold_growth * threshold, threshold))
     restarted = _restarted(state, own)._replace(threshold=threshold, last_fall=own.fall)
     marked = own._replace(marked_weight=own.weight, marked_point=state.x)
     own = tree.select(is_due, restarted, tree.select(has_doubled, marked, own))
@@ -270,7 +281,7 @@ def _finish_step(problem: Problem, state: Iterate) -> Iterate:
         state = _with_mix(state, gradient, average(model.mix, cuts.errors))
         state = state._replace(num_dual_steps=state.num_dual_steps + count)
     own = own._replace(weight=model.weight, minimiser=model.step.point)
-    state = state._replace(own=own, step_size=in_range(state.step_size / _RELAXATION))
+    state = state._replace(own=own, step_size=in_range(state.step_size / TUNED.relaxation))
     return _restarted_if_due(state)
 
 
@@ -293,7 +304,7 @@ def _first_step_size(problem: Problem, state: Iterate) -> Array:
         return state.step_size
     size = tree.largest(state.x)
     steepest = tree.largest(problem.geometry.inverse(state.gradient))
-    t = _FIRST_STEP * jnp.where(size > 0, size, 1) / steepest
+    t = TUNED.first_step * jnp.where(size > 0, size, 1) / steepest
     return jnp.where(steepest > 0, in_range(t), 1)
 
 
@@ -320,7 +331,7 @@ def _passes(problem: Problem, state: Iterate, proposal: Proposal, seen: Measured
 def _without_false_cuts(state: Iterate) -> Iterate:
     """A cut above f(x) shows that f is not convex. The method then starts afresh from x."""
     errors = state.bundle.errors
-    is_concave = reduce.smallest(errors) < -_CONCAVE * tolerances.noise(state)
+    is_concave = reduce.smallest(errors) < -TUNED.concave * tolerances.noise(state)
     own = _own(state)
     return state._replace(
         bundle=state.bundle._replace(errors=jnp.where(is_concave, jnp.inf, errors)),

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.quasi_newton import in_range
 from gmm_jax._core.states import Check, Iterate, Proposal, Stage, Status, first_that_holds
 from gmm_jax._jax import reduce
@@ -26,22 +27,8 @@ from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import criteria, probes, progress
+from gmm_jax._stopping.constants import CHECK, PROGRESS
 from gmm_jax._stopping.criteria import Estimate
-
-# The new cut's error over the curvature is 1/2 on a parabola, and below this at a nonsmooth point.
-_NONSMOOTH_SHAPE = 0.35
-# It is above this if the slope changed only at the far end, which says nothing of f near x.
-_WALL_SHAPE = 0.95
-# Probes that may come no closer to the minimiser: at a smooth point, and at a nonsmooth one, which
-# also gets one for each cut.
-_SMOOTH_PROBES = 12
-_NONSMOOTH_PROBES = 50
-# A nonsmooth point needs no more probes once it passes its test by this factor.
-_MARGIN = 1e-3
-# If the search for a hidden slope has lowered F by this fraction, there may be another.
-_WORTH_A_LOOK = 1e-4
-# x is smooth after all if the mix of cuts is its own gradient, to this share of their spread.
-_SLIGHT_JUMP = 1e-4
 
 
 class Result(NamedTuple):
@@ -66,7 +53,7 @@ def _met_a_wall(state: Iterate) -> Array:
     """Whether the slope changed only at the far end of the probe."""
     last = state.outcome
     near_change = jnp.abs(last.error - last.curvature) + tolerances.noise(state)
-    return near_change < (1 - _WALL_SHAPE) * last.curvature
+    return near_change < (1 - CHECK.wall_shape) * last.curvature
 
 
 def _read(problem: Problem, state: Iterate) -> Array:
@@ -74,7 +61,7 @@ def _read(problem: Problem, state: Iterate) -> Array:
     noise = tolerances.noise(state)
     from_dual = state.check.stage == Stage.NONSMOOTH
     has_moved = last.serious & (last.length > tolerances.spacing(problem))
-    is_sharp = problem.unless_smooth(last.error + noise < _NONSMOOTH_SHAPE * last.curvature)
+    is_sharp = problem.unless_smooth(last.error + noise < CHECK.nonsmooth_shape * last.curvature)
     return first_that_holds(
         (from_dual & progress.fell_just_now(state), _Reading.IMPROVED),
         (from_dual, _Reading.CORNER),
@@ -113,7 +100,9 @@ def _with_probe_recorded(problem: Problem, state: Iterate, reading: Array) -> It
 
 
 def _is_out_of_probes(problem: Problem, state: Iterate) -> Array:
-    return state.check.idle_probes >= (_NONSMOOTH_PROBES + problem.cuts if problem.has_dual else 0)
+    return state.check.idle_probes >= (
+        CHECK.nonsmooth_probes + problem.cuts if problem.has_dual else 0
+    )
 
 
 def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Array:
@@ -122,12 +111,12 @@ def _has_probed_enough(problem: Problem, state: Iterate, found: Estimate) -> Arr
     They are spared if x passes by a wide margin, unless the noise in F or the rounding of x would
     have hidden that slope.
     """
-    tolerance = _MARGIN * criteria.tolerance(problem)
+    tolerance = CHECK.margin * criteria.tolerance(problem)
     finer = tolerances.short_nonsmooth_step(problem) / tolerances.short_step(problem)
     clear = criteria.is_nearly_stationary(state, found, tolerance, finer * tolerance)
-    visible = 2 * probes.LEAST_CHANGE * tolerances.noise(state) * problem.layout.size
+    visible = 2 * CHECK.least_change * tolerances.noise(state) * problem.layout.size
     would_show = (found.curvature >= visible) & (found.rounding <= tolerance**2 * found.curvature)
-    return clear & (would_show | (state.check.idle_probes >= _SMOOTH_PROBES))
+    return clear & (would_show | (state.check.idle_probes >= CHECK.smooth_probes))
 
 
 class _Verdict(NamedTuple):
@@ -142,13 +131,15 @@ def _judge(problem: Problem, state: Iterate, reading: Array, found: Estimate) ->
     ready = out_of_probes | _has_probed_enough(problem, state, found)
     passes = _is_corner(problem, reading) & ready & criteria.nonsmooth_test(problem, state, found)
     converged = passes & criteria.meets_tol(problem, state)
-    is_new = state.check.searched_value - state.value > _WORTH_A_LOOK * tolerances.height(state)
+    is_new = state.check.searched_value - state.value > CHECK.worth_a_look * tolerances.height(
+        state
+    )
     is_new &= state.check.searched_value - state.value > 10 * tolerances.noise(state)
     may_hide = (out_of_probes | passes) & is_new & (problem.has_dual and problem.pairs > 0)
 
     last = state.outcome
     level = ~last.serious & (last.decrease >= -tolerances.noise(state))
-    diverged = (state.check.stage == Stage.RAY) & level & (last.length > progress.DRIFT)
+    diverged = (state.check.stage == Stage.RAY) & level & (last.length > PROGRESS.drift)
     failed = (out_of_probes | passes) & ~converged & ~may_hide
     is_noisy = (state.noise > state.rounding) & (
         found.gain + found.error <= tolerances.slight_fall(state)
@@ -160,15 +151,13 @@ def _judge(problem: Problem, state: Iterate, reading: Array, found: Estimate) ->
         (final & (passes | is_noisy), Status.PRECISION_LIMIT),
         (final, Status.STALLED),
     )
-    is_close = converged & (found.error <= tolerances.SLIGHT * tolerances.height(state))
+    is_close = converged & (found.error <= TRIAL.slight * tolerances.height(state))
     return _Verdict(status, failed & ~final, may_hide, is_close)
 
 
 def _growth(problem: Problem, reading: Array, distance: Array) -> Array:
     """The factor for an entry's probe size, from its estimated distance in those sizes."""
-    factor = jnp.where(
-        (reading == _Reading.SMOOTH) & (distance > criteria.BRACKETED), probes.GROWTH, 1
-    )
+    factor = jnp.where((reading == _Reading.SMOOTH) & (distance > CHECK.bracketed), CHECK.growth, 1)
     factor = jnp.where(_is_corner(problem, reading) & (distance > 1), 1.5, factor)
     return jnp.where(reading == _Reading.TOO_FAR, 0.1, factor).astype(distance.dtype)
 
@@ -203,7 +192,7 @@ def _next_probe(
     # A probe from the dual is one probe size long, or long enough for its gain to show.
     t = jnp.fmax(1 / jnp.minimum(found.mean, 1), 10 * tolerances.noise(state) / found.gain)
     return probes.proposal(problem, state, move, h)._replace(
-        step_size=jnp.ones_like(t) if problem.is_smooth else jnp.fmin(t, 10 / _MARGIN**2),
+        step_size=jnp.ones_like(t) if problem.is_smooth else jnp.fmin(t, 10 / CHECK.margin**2),
         pending=stage != Stage.NONE,
         is_probe=stage != Stage.NONE,
         stage=stage,
@@ -241,7 +230,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     aggregate = tree.select(mixed, state.proposal.aggregate, state.gradient)
     found = criteria.estimate(problem, state, aggregate, jnp.where(mixed, state.proposal.error, 0))
     status, failed, may_hide, is_close = _judge(problem, state, reading, found)
-    is_idle = state.check.idle_probes >= _SMOOTH_PROBES
+    is_idle = state.check.idle_probes >= CHECK.smooth_probes
 
     first = old_stage == Stage.BEGIN
     on_saddle = old_stage == Stage.SADDLE
@@ -268,7 +257,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     check = _next_check(problem, state, reading, found, stage)
     # Derivatives of the solution, and warm starts, need to know at what kind of point x ended.
     disagreement = tolerances.probe(problem) * state.proposal.spread
-    needed_cuts = mixed & (disagreement > _SLIGHT_JUMP * found.curvature)
+    needed_cuts = mixed & (disagreement > CHECK.slight_jump * found.curvature)
     proposal = _next_probe(problem, state, reading, found, stage, escape)
     measures = stage == Stage.MEASURE
     is_nonsmooth = jnp.where(measures, may_hide, state.conjugates.is_nonsmooth)

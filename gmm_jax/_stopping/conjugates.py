@@ -27,16 +27,7 @@ from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import probes
-
-# A probe should raise F by this power of eps times its rounding, and by this many times its noise.
-_RISE = -0.4
-_ABOVE_NOISE = 100.0
-# At a nonsmooth point it should by this fraction of F.
-_NONSMOOTH_RISE = 1e-2
-# It aims at this many times that.
-AIM = 10.0
-# The learned diagonal may have frozen an entry. It is raised to this fraction of the probed one.
-_THAWED = 1e-2
+from gmm_jax._stopping.constants import NEWTON
 
 
 class Preconditioner(NamedTuple):
@@ -56,7 +47,7 @@ class Gauge(NamedTuple):
 
 
 def least_rise(problem: Problem, rounding: Array) -> Array:
-    return problem.layout.eps**_RISE * rounding
+    return problem.layout.eps**NEWTON.rise * rounding
 
 
 def gauge(problem: Problem, state: Iterate) -> Gauge:
@@ -71,8 +62,8 @@ def gauge(problem: Problem, state: Iterate) -> Gauge:
     weights = tree.each(weight, found.diagonal, check.gradient_changes, check.probe_sizes)
     spacing = tolerances.resolution(problem, state)
     rounding = tree.inner(spacing, weights * spacing)
-    rise = least_rise(problem, state.rounding + rounding / 8) + _ABOVE_NOISE * state.noise
-    rise += jnp.where(found.is_nonsmooth, _NONSMOOTH_RISE * tolerances.height(state), 0)
+    rise = least_rise(problem, state.rounding + rounding / 8) + NEWTON.above_noise * state.noise
+    rise += jnp.where(found.is_nonsmooth, NEWTON.nonsmooth_rise * tolerances.height(state), 0)
     return Gauge(weights, rounding, quasi_newton.in_range(rise))
 
 
@@ -86,7 +77,7 @@ def preconditioner(problem: Problem, state: Iterate) -> Preconditioner:
     learned = metric.scaling * metric.diagonal
 
     def thawed(learned: Array, probed: Array, change: Array) -> Array:
-        return jnp.maximum(learned, jnp.where(change > 0, _THAWED * probed, 0))
+        return jnp.maximum(learned, jnp.where(change > 0, NEWTON.thawed * probed, 0))
 
     diagonal = tree.each(thawed, learned, probed, state.check.gradient_changes)
     metric = metric._replace(diagonal=diagonal, scaling=jnp.ones_like(metric.scaling))

@@ -23,13 +23,7 @@ from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import probes
-
-# A probe has passed the minimiser, with room to spare, if that is within this fraction of it.
-BRACKETED = 0.25
-# The distance to the minimiser that passes, as a fraction of a probe.
-_TOLERANCE = 1e-3
-# Cuts close in on a vertex in many dimensions only slowly, so that test allows this much more.
-_NONSMOOTH_FACTOR = 3.0
+from gmm_jax._stopping.constants import CHECK
 
 
 class Estimate(NamedTuple):
@@ -43,7 +37,7 @@ class Estimate(NamedTuple):
 
     @property
     def is_bracketed(self) -> Array:
-        return self.farthest <= BRACKETED
+        return self.farthest <= CHECK.bracketed
 
     @property
     def mean(self) -> Array:
@@ -106,13 +100,13 @@ def estimate(problem: Problem, state: Iterate, aggregate: Vector, error: Array) 
 def tolerance(problem: Problem) -> Array | float:
     """tau, as a fraction of a probe."""
     if problem.tol is None:
-        return _TOLERANCE
-    return jnp.clip(problem.tol / tolerances.probe(problem), _TOLERANCE, BRACKETED)
+        return CHECK.tolerance
+    return jnp.clip(problem.tol / tolerances.probe(problem), CHECK.tolerance, CHECK.bracketed)
 
 
 def nonsmooth_test(problem: Problem, state: Iterate, found: Estimate) -> Array:
     """A mix of cuts from around x is nearly level, and passes nearly through F(x)."""
-    tau = _NONSMOOTH_FACTOR * tolerance(problem)
+    tau = CHECK.nonsmooth_factor * tolerance(problem)
     return is_nearly_stationary(state, found, tau, tau)
 
 

@@ -10,35 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Conjugates, Iterate, Stage
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import conjugates
-from gmm_jax._stopping.conjugates import AIM, Gauge
+from gmm_jax._stopping.conjugates import Gauge
+from gmm_jax._stopping.constants import NEWTON
 from gmm_jax._stopping.face import Face
-
-# A curvature counts if this share of it survives being made conjugate.
-_SURVIVING = 0.1
-# A repeat changes the length of a probe by at most this factor, and there are at most so many.
-_STRETCH = 100.0
-_REPEATS = 16
-# A slope or a curvature is real if it is this many times the rounding of the gradients.
-_REAL_SLOPE = 30.0
-_REAL_CURVATURE = 10.0
-# No probe is so long that this rounding is more than this fraction of F. There, this share of the
-# usual curvature will do, or a valley that the dtype barely shows would pass for redundant.
-_LONGEST = 0.1
-_AT_FULL_LENGTH = 0.25
-# The new cut's error over the curvature is 1/2 on a parabola, and may be off by this much.
-_PARABOLA = 0.15
-# Differences of values give a gradient to about this accuracy.
-_BY_DIFFERENCES = 1e-9
-# A prox is computed with about this many roundings.
-_PROX_ROUNDINGS = 4.0
-# After this many directions, one that looks flat is not lengthened any further.
-_MANY = 16
 
 
 class Probe(NamedTuple):
@@ -86,8 +67,8 @@ def _stretch(state: Iterate, rise: Array, height: Array) -> Array:
     last = state.outcome
     shape = last.error / last.curvature
     power = jnp.where(shape < 1, jnp.clip(1 - shape, 0.05, 0.5), 0.5)
-    shorter = (AIM * rise / height) ** power
-    return jnp.where(last.finite, jnp.maximum(shorter, _STRETCH**-2), 1 / AIM)
+    shorter = (NEWTON.aim * rise / height) ** power
+    return jnp.where(last.finite, jnp.maximum(shorter, NEWTON.stretch**-2), 1 / NEWTON.aim)
 
 
 def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
@@ -123,53 +104,55 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
 
     rise = gauge.rise
     height = tolerances.height(state) + rise
-    accuracy = eps if problem.noise is None else max(eps, _BY_DIFFERENCES)
+    accuracy = eps if problem.noise is None else max(eps, NEWTON.by_differences)
     rounding = accuracy * jnp.sqrt(sums["length"]) * jnp.sqrt(height + whole)
-    rounding += _PROX_ROUNDINGS * eps * jnp.sqrt(sums["cancelled"])
-    longest = jnp.where(found.is_limited, 1, _LONGEST * height / rounding)
-    enough = jnp.maximum(jnp.where(found.is_limited, 0, rise / AIM), _REAL_CURVATURE * rounding)
+    rounding += NEWTON.prox_roundings * eps * jnp.sqrt(sums["cancelled"])
+    longest = jnp.where(found.is_limited, 1, NEWTON.longest * height / rounding)
+    enough = jnp.maximum(
+        jnp.where(found.is_limited, 0, rise / NEWTON.aim), NEWTON.real_curvature * rounding
+    )
 
     # The values of f are known no better than its slopes, and than x.
     visible = tolerances.noise(state) + rounding
     slack = 3 * visible + jnp.sqrt(whole) * jnp.sqrt(gauge.rounding_of_x)
     misfit = last.error - last.curvature / 2
-    is_bent = is_smooth & (jnp.abs(misfit) > _PARABOLA * jnp.abs(last.curvature) + slack)
+    is_bent = is_smooth & (jnp.abs(misfit) > NEWTON.parabola * jnp.abs(last.curvature) + slack)
     climb = jnp.maximum(whole, -last.decrease)
-    is_too_long = ~last.finite | (is_bent & (climb > AIM**2 * rise))
+    is_too_long = ~last.finite | (is_bent & (climb > NEWTON.aim**2 * rise))
     # A steep wall a little way off, as of an inactive constraint, looks like a parabola from afar.
-    may_hide = jnp.abs(sums["raw_slope"]) > tolerances.SLIGHT * height
-    is_too_long |= is_smooth & may_hide & (climb > AIM**2 * height)
-    is_sharp = ~is_too_long & is_bent & (misfit < 0) & (last.curvature > rise / AIM)
-    is_clean = ~is_too_long & (jnp.abs(curvature) >= _SURVIVING * whole)
-    is_resolved = is_clean & (curvature > jnp.where(longest < 2, _AT_FULL_LENGTH, 1) * enough)
+    may_hide = jnp.abs(sums["raw_slope"]) > TRIAL.slight * height
+    is_too_long |= is_smooth & may_hide & (climb > NEWTON.aim**2 * height)
+    is_sharp = ~is_too_long & is_bent & (misfit < 0) & (last.curvature > rise / NEWTON.aim)
+    is_clean = ~is_too_long & (jnp.abs(curvature) >= NEWTON.surviving * whole)
+    is_resolved = is_clean & (curvature > jnp.where(longest < 2, NEWTON.at_full_length, 1) * enough)
 
-    is_spent = (longest < 2) & (whole <= 2 * enough / _SURVIVING)
+    is_spent = (longest < 2) & (whole <= 2 * enough / NEWTON.surviving)
     flattest = _flattest(found, weights, s, sums["length"])
     looks_flat = whole <= jnp.minimum(eps**1.5, eps**0.5 * flattest) * sums["length"]
-    looks_flat &= found.size >= _MANY
+    looks_flat &= found.size >= NEWTON.many
     is_open = ~is_too_long & ~is_resolved
-    is_level = slope <= _REAL_SLOPE * rounding + jnp.where(
+    is_level = slope <= NEWTON.real_slope * rounding + jnp.where(
         is_spent & ~found.is_limited, tolerances.noise(state), 0
     )
     is_flat = is_level & ((is_open & (is_spent | is_last)) | (~is_too_long & looks_flat))
     # An edge of a coupled term can turn each repeat back into the earlier probes.
-    is_stuck = is_open & (found.repeats >= _REPEATS)
-    is_flat |= is_stuck & (slope <= _REAL_SLOPE * tolerances.noise(state))
+    is_stuck = is_open & (found.repeats >= NEWTON.repeats)
+    is_flat |= is_stuck & (slope <= NEWTON.real_slope * tolerances.noise(state))
     # F may level off for good, as `exp(-x)` does. Then neither its value nor its far slope shows.
     far_slope = sums["raw_slope"] + sums["whole"]
     is_flat |= is_bent & ~is_too_long & (jnp.abs(last.decrease) + jnp.abs(far_slope) <= visible)
     is_resolved &= ~is_flat
     # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
-    is_rounding = is_level & (curvature < eps * sums["length"]) & (found.size >= _MANY)
+    is_rounding = is_level & (curvature < eps * sums["length"]) & (found.size >= NEWTON.many)
 
     # A probe that lowers F is still worth lengthening, unless it is no parabola.
-    is_lower = last.finite & (last.decrease > _REAL_SLOPE * visible) & is_bent
-    curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / AIM))
+    is_lower = last.finite & (last.decrease > NEWTON.real_slope * visible) & is_bent
+    curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))
     leads_down = ~is_resolved & ~is_flat & (is_lower | (is_open & is_spent) | curves_down)
 
-    wanted = AIM * jnp.maximum(rise, enough)
-    longer = jnp.sqrt(wanted / jnp.maximum(jnp.abs(curvature), whole / _STRETCH**2))
-    longer = jnp.fmin(jnp.fmin(longer, _STRETCH), jnp.maximum(longest, 1))
+    wanted = NEWTON.aim * jnp.maximum(rise, enough)
+    longer = jnp.sqrt(wanted / jnp.maximum(jnp.abs(curvature), whole / NEWTON.stretch**2))
+    longer = jnp.fmin(jnp.fmin(longer, NEWTON.stretch), jnp.maximum(longest, 1))
     is_raw = is_too_long | (is_lower & ~is_resolved)
     probe = Probe(
         step=s,
@@ -182,7 +165,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
         is_resolved=probed & is_resolved,
         is_flat=probed & is_flat,
         leads_down=probed & leads_down,
-        is_lost=probed & ~is_resolved & ~is_flat & ~leads_down & (found.repeats >= _REPEATS),
+        is_lost=probed & ~is_resolved & ~is_flat & ~leads_down & (found.repeats >= NEWTON.repeats),
         has_gap=flattest > eps,
         is_sharp=probed & is_sharp,
         is_too_long=is_too_long,

@@ -21,11 +21,8 @@ from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import conjugates, probes
+from gmm_jax._stopping.constants import NEWTON
 from gmm_jax._terms import Separable, Term
-
-# The shorter h is, the nearer J comes to a projection, and the more digits the slope loses. It
-# is this power of eps times the secant step.
-_SHORT = 0.1
 
 
 class Limits(NamedTuple):
@@ -203,7 +200,7 @@ def at(problem: Problem, state: Iterate) -> Face:
     x = state.x
     g = state.gradient
     h = problem.psi.restrict(probes.secant_steps(state))
-    h = _by_kind(problem, h, problem.layout.eps**_SHORT * h)
+    h = _by_kind(problem, h, problem.layout.eps**NEWTON.short_prox_step * h)
     v = x - h * g
     y, jacobian = jax.linearize(lambda v: problem.prox(x, v, h), v)
     bounds = _bounds(problem, x)

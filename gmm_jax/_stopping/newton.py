@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
@@ -17,17 +18,9 @@ from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import face, progress, sweep
 from gmm_jax._stopping.check import Result
+from gmm_jax._stopping.constants import NEWTON
 from gmm_jax._stopping.face import Face
 from gmm_jax._stopping.sweep import Turn
-
-# A nonsmooth point passes if the fall is this fraction of the rise over a probe.
-_NONSMOOTH_FALL = 1e-3
-# Once a step has failed to gain it, a fall of this many times the noise is excused.
-_EXCUSED = 10.0
-# Trials along Newton's step.
-_TRIALS = 4
-# A probe goes this fraction of the way to a bound.
-_CLEAR_OF_BOUND = 0.9
 
 
 def _lengths(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
@@ -60,8 +53,8 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
     height = tolerances.height(state)
     # Cancellation inside f can cause this much. More than that is no rounding.
     cancelled = jnp.sqrt(height) * jnp.sqrt(problem.layout.eps * height + turn.gauge.rounding_of_x)
-    noise = jnp.minimum(_EXCUSED * tolerances.noise(state), cancelled)
-    slight = tolerances.SLIGHT * height + _EXCUSED**2 * turn.gauge.rounding_of_x
+    noise = jnp.minimum(NEWTON.excused * tolerances.noise(state), cancelled)
+    slight = TRIAL.slight * height + NEWTON.excused**2 * turn.gauge.rounding_of_x
     doubt = jnp.minimum(turn.found.doubt, slight)
     excused = jnp.where(state.check.failures > 0, doubt + noise, 0)
     return state.rounding + turn.gauge.rounding_of_x + excused
@@ -74,7 +67,7 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     gain = state.first_value - state.lowest_value
     scale = tolerances.height(state) + gain / 10 + turn.gauge.rounding_of_x
     without_valley = 16 * problem.layout.eps**2 * gain
-    return rounding > tolerances.SLIGHT * scale + without_valley
+    return rounding > TRIAL.slight * scale + without_valley
 
 
 def _is_unbounded(problem: Problem, state: Iterate, turn: Turn) -> Array:
@@ -103,7 +96,7 @@ def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
     else:
         error = jnp.maximum(jnp.where(is_level, relative, length), problem.layout.eps / 2)
         passes = turn.is_measured & (error <= problem.tol)
-    hides_nothing = turn.is_measured & (found.fall <= _NONSMOOTH_FALL * turn.gauge.rise)
+    hides_nothing = turn.is_measured & (found.fall <= NEWTON.nonsmooth_fall * turn.gauge.rise)
     passes = found.is_resolved & jnp.where(found.is_nonsmooth, hides_nothing, passes)
     passes &= found.is_nonsmooth | ~_is_drowned(problem, state, turn)
     is_news = turn.is_measured & ~found.is_nonsmooth
@@ -117,7 +110,7 @@ def _within_bounds(on: Face, move: Vector, stage: Array) -> tuple[Vector, Array]
     ahead = on.room(move)
     behind = on.room(-move)
     turns = (stage == Stage.CONJUGATE) & (ahead < 1) & (behind > ahead)
-    fraction = jnp.minimum(_CLEAR_OF_BOUND * jnp.where(turns, behind, ahead), 1)
+    fraction = jnp.minimum(NEWTON.clear_of_bound * jnp.where(turns, behind, ahead), 1)
     fraction = jnp.where(stage == Stage.STEP, 1, fraction)
     return jnp.where(turns, -fraction, fraction) * move, fraction < 1
 
@@ -147,7 +140,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
 
     last = state.outcome
     stepped = state.check.stage == Stage.STEP
-    retries = stepped & ~last.serious & (found.repeats < _TRIALS)
+    retries = stepped & ~last.serious & (found.repeats < NEWTON.trials)
     retries &= last.predicted > tolerances.noise(state)
     ended = stepped & ~retries
     changed_face = found.is_limited & last.serious

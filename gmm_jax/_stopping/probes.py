@@ -10,18 +10,7 @@ from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
-
-# Along an entry whose slope has hardly changed, the next probe goes this many times as far. A probe
-# from the dual may go as far beyond a probe size, which can be tiny by chance.
-GROWTH = 30.0
-# At a nonsmooth point, each entry's probe changes F by this many times the noise, so that a slight
-# slope shows.
-LEAST_CHANGE = 3e3
-# And by this fraction of the mean. Near 1 all sizes would swell, and with them the error allowed.
-_LEAST_SHARE = 0.2
-# And it moves the entry by this power of eps times its size, or rounding would hide that slope.
-_ABOVE_ROUNDING = 0.6
-_FAR_SHORTER = 1e-3
+from gmm_jax._stopping.constants import CHECK
 
 
 def first_sizes(problem: Problem, state: Iterate) -> Vector:
@@ -70,15 +59,15 @@ def widened(problem: Problem, state: Iterate, curvature: Array) -> Vector:
     check = state.check
     if state.metric is None:
         return check.probe_sizes
-    share = _LEAST_SHARE * curvature / problem.layout.size
-    least = LEAST_CHANGE * tolerances.noise(state)
+    share = CHECK.least_share * curvature / problem.layout.size
+    least = CHECK.least_change * tolerances.noise(state)
 
     def widen(size: Array, change: Array, scale: Array, x: Array) -> Array:
         # Half way, since the change grows with the size where f is smooth.
         root = jnp.sqrt(size) / jnp.sqrt(change)
         fair = jnp.minimum(jnp.sqrt(share) * root, tolerances.probe(problem) * scale)
         wanted = jnp.maximum(fair, jnp.sqrt(least) * root)
-        wanted = jnp.maximum(wanted, problem.layout.eps**_ABOVE_ROUNDING * jnp.abs(x))
+        wanted = jnp.maximum(wanted, problem.layout.eps**CHECK.above_rounding * jnp.abs(x))
         return jnp.where((change > 0) & (wanted > size), wanted, size)
 
     scales = state.metric.scales
@@ -95,7 +84,7 @@ def ray(state: Iterate) -> Vector:
 
 def along_longest(move: Vector) -> Vector:
     """Without the entries that are far shorter than the longest, which may have settled."""
-    least = _FAR_SHORTER * tree.largest(move)
+    least = CHECK.far_shorter * tree.largest(move)
     return Vector(jnp.where(jnp.abs(block) > least, block, 0) for block in move)
 
 

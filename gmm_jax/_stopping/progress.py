@@ -9,35 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import sameness, tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Iterate, Progress, Stage, Status, first_that_holds
 from gmm_jax._linalg import tree
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import probes
-
-# Trials between two looks at the progress.
-_BATCH = 8
-# Trials without progress that end the search, beside an eighth of the run so far. Without a learned
-# metric the steps are more erratic, so all such counts are this many times as long.
-_IDLE_TRIALS = 12
-_WITHOUT_METRIC = 4
-# At a nonsmooth point, F has only fallen if it has by this many short steps' worth.
-_SLIGHT_FALL = 100.0
-# Of the whole fall in F. A smaller gain means that F has levelled off, and a larger noise comes
-# from a large constant in f.
-_NEGLIGIBLE = 1e-4
-# x is suspected of diverging if it has gone this much further from x0 for no gain.
-DRIFT = 0.1
-# It has run away once it is this many times its start, or has gone that much further. So it has at
-# this many times its start, if the noise in F has grown to this fraction of its fall.
-_RUNAWAY = 1e18
-_FAR_OUT = 1e4
-_DROWNED = 1e-2
-# Noise of this many roundings is no accident.
-_NOISY = 100.0
-# A search that goes on for this many calls, and this many for each variable, may be crawling along
-# a valley. Newton's step is then measured each time that the calls double, and oftener if it pays.
-_LONG_SEARCH = 200
-_LONG_SEARCH_PER_ENTRY = 20
+from gmm_jax._stopping.constants import PROGRESS
 
 
 class Advice(NamedTuple):
@@ -53,7 +30,7 @@ def _spread(state: Iterate) -> Array:
 def _least_gain(problem: Problem, state: Iterate) -> Array:
     """What a short step is worth among the cuts, if that is slight beside F."""
     worth = tolerances.short_nonsmooth_step(problem) * _spread(state)
-    slight = tolerances.SLIGHT**2 * tolerances.height(state)
+    slight = TRIAL.slight**2 * tolerances.height(state)
     return jnp.minimum(worth, slight) if problem.tol is None else worth
 
 
@@ -64,7 +41,7 @@ def _is_short(problem: Problem, state: Iterate) -> Array:
     promises_little = (_spread(state) > 0) & (last.predicted <= least)
     short = last.length <= tolerances.short_step(problem)
     if problem.tol is None:  # F may still be falling towards zero
-        is_slight = last.predicted <= tolerances.SLIGHT * tolerances.height(state)
+        is_slight = last.predicted <= TRIAL.slight * tolerances.height(state)
         short &= is_slight | (last.length <= tolerances.spacing(problem))
     short |= promises_little
     return short & (state.check.stage == Stage.NONE) & (state.num_evals > 1)
@@ -76,13 +53,15 @@ def _noted(problem: Problem, state: Iterate) -> tuple[Progress, Array]:
     last = state.outcome
     noise = tolerances.noise(state)
     searching = state.check.stage == Stage.NONE
-    fell = state.value < old.marked_value - noise - _SLIGHT_FALL * _least_gain(problem, state)
+    fell = state.value < old.marked_value - noise - PROGRESS.slight_fall * _least_gain(
+        problem, state
+    )
 
     # Under a large constant in f the values show nothing, and long steps count too.
-    hidden = noise > _NEGLIGIBLE * (state.first_value - state.value)
+    hidden = noise > PROGRESS.negligible * (state.first_value - state.value)
     long = searching & last.serious & (last.length > tolerances.probe(problem))
     if state.psi is not None:  # around zero, a step made of rounding errors is long too
-        long &= last.decrease > _SLIGHT_FALL * problem.layout.eps * jnp.abs(state.psi)
+        long &= last.decrease > PROGRESS.slight_fall * problem.layout.eps * jnp.abs(state.psi)
 
     # Backtracking shortens a step without bringing x any closer.
     length = last.length / jnp.minimum(last.step_size, 1) if problem.pairs else state.residual
@@ -104,8 +83,10 @@ def _has_run_out(problem: Problem, state: Iterate, progress: Progress) -> Array:
     """Whether the search has ended."""
     calls = state.num_evals
     plain = _spread(state) == 0
-    slowness = 1 if problem.pairs else _WITHOUT_METRIC
-    patience = slowness * _IDLE_TRIALS + (calls >> 3) + jnp.where(plain, 0, 2 * problem.cuts)
+    slowness = 1 if problem.pairs else PROGRESS.without_metric
+    patience = (
+        slowness * PROGRESS.idle_trials + (calls >> 3) + jnp.where(plain, 0, 2 * problem.cuts)
+    )
     stagnant = calls - jnp.maximum(progress.fell_at, progress.shortened_at) >= patience
     return stagnant | (progress.short_steps >= 2 * slowness)
 
@@ -114,7 +95,9 @@ def _is_crawling(problem: Problem, state: Iterate) -> Array:
     size = problem.layout.size
     if not problem.pairs or not state.conjugates.has_room_for(size):
         return jnp.array(False)
-    due_at = jnp.maximum(state.progress.due_at, _LONG_SEARCH + _LONG_SEARCH_PER_ENTRY * size)
+    due_at = jnp.maximum(
+        state.progress.due_at, PROGRESS.long_search + PROGRESS.long_search_per_entry * size
+    )
     return (state.num_evals >= due_at) & (state.roughness < 0.3)
 
 
@@ -130,9 +113,9 @@ def is_drowned_far_below(state: Iterate, sizes: dict[str, Array], error: Array) 
 
     `sizes` has the largest entries of "x" and of the "origin".
     """
-    is_far_out = sizes["x"] > _FAR_OUT * jnp.maximum(sizes["origin"], 1)
+    is_far_out = sizes["x"] > PROGRESS.far_out * jnp.maximum(sizes["origin"], 1)
     has_plunged = state.value < -2 * jnp.abs(state.first_value)
-    return is_far_out & has_plunged & (error > _DROWNED * (state.first_value - state.value))
+    return is_far_out & has_plunged & (error > PROGRESS.drowned * (state.first_value - state.value))
 
 
 def _drift(problem: Problem, state: Iterate) -> _Drift:
@@ -143,26 +126,28 @@ def _drift(problem: Problem, state: Iterate) -> _Drift:
     sizes = tree.measure({}, {"travel": moved, "x": state.x, "origin": state.origin})
     fall = state.first_value - state.value
     gain = state.progress.last_value - state.value
-    level = gain <= max(eps**0.5, _NEGLIGIBLE) * fall
+    level = gain <= max(eps**0.5, PROGRESS.negligible) * fall
     cleared = (state.check.stage == Stage.RAY) & ~state.outcome.serious
     cleared |= state.progress.travel == 0
     travel = jnp.where(level & ~cleared, state.progress.travel, sizes["travel"])
     # If F has never fallen, x has only moved by rounding errors.
-    growth = jnp.where(fall > _SLIGHT_FALL * noise, sizes["travel"] / travel, 1)
+    growth = jnp.where(fall > PROGRESS.slight_fall * noise, sizes["travel"] / travel, 1)
     reach = sizes["x"] / jnp.maximum(sizes["origin"], 1)
-    runs_away = (state.value < 0) & (reach > _RUNAWAY)
+    runs_away = (state.value < 0) & (reach > PROGRESS.runaway)
     is_unbounded = runs_away | is_drowned_far_below(state, sizes, noise)
     # Entries that f hardly depends on any more have drifted to where it is mostly rounding.
     longest = probes.along_longest(moved)
     reaches = longest / sameness.step_sizes(problem, state)
     is_weak = tree.inner(longest, reaches) < jnp.minimum(fall, tolerances.height(state))
-    visible = jnp.maximum(_NOISY * state.rounding, tolerances.SLIGHT**2 * tolerances.height(state))
-    is_noisy = (state.noise > visible) & (gain < _SLIGHT_FALL * noise)
-    has_diverged = (growth > 1 + DRIFT) & (reach > 2) & is_weak & is_noisy
-    has_diverged |= jnp.minimum(growth, reach) > _RUNAWAY
+    visible = jnp.maximum(
+        PROGRESS.noisy * state.rounding, TRIAL.slight**2 * tolerances.height(state)
+    )
+    is_noisy = (state.noise > visible) & (gain < PROGRESS.slight_fall * noise)
+    has_diverged = (growth > 1 + PROGRESS.drift) & (reach > 2) & is_weak & is_noisy
+    has_diverged |= jnp.minimum(growth, reach) > PROGRESS.runaway
     return _Drift(
         travel=travel,
-        is_some=growth > 1 + DRIFT,
+        is_some=growth > 1 + PROGRESS.drift,
         is_far=(growth > 2) & (gain <= eps * fall + noise),
         status=first_that_holds(
             (is_unbounded, Status.UNBOUNDED),
@@ -188,7 +173,8 @@ def review(problem: Problem, state: Iterate) -> tuple[Iterate, Advice]:
     )
     advice = Advice(
         check_is_due=begins | checking,
-        batch_end=state.num_evals + jnp.where(progress.short_steps > 0, jnp.int32(1), _BATCH),
+        batch_end=state.num_evals
+        + jnp.where(progress.short_steps > 0, jnp.int32(1), PROGRESS.batch),
     )
     state = state._replace(
         status=jnp.where(state.status == Status.RUNNING, drift.status, state.status),
@@ -222,5 +208,5 @@ def after_newton(state: Iterate, is_measured: Array, has_ended: Array) -> Progre
     pays = is_measured & ((found.fall > gained / 10) | (gained == jnp.inf))
     return old._replace(
         measured_value=jnp.where(is_measured, state.value, old.measured_value),
-        due_at=jnp.where(pays, state.num_evals + 2 * found.probes + _BATCH, old.due_at),
+        due_at=jnp.where(pays, state.num_evals + 2 * found.probes + PROGRESS.batch, old.due_at),
     )

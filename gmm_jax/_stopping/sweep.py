@@ -6,25 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.states import Conjugates, Iterate, Stage
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import bent_step, conjugates, curvature, face
-from gmm_jax._stopping.conjugates import AIM, Gauge, Preconditioner
+from gmm_jax._stopping.conjugates import Gauge, Preconditioner
+from gmm_jax._stopping.constants import NEWTON
 from gmm_jax._stopping.curvature import Probe
 from gmm_jax._stopping.face import Face
-
-# No direction is hidden once this much is left of the random right-hand side: at first, and after
-# this many probes and a quarter of the run's calls.
-_LEFT_AT_FIRST = 1e-6
-_LEFT_AT_LAST = 0.1
-_USUAL_PROBES = 30
-# The probes end after this many, beside as many as the run has made calls.
-_MOST_PROBES = 100
-# An entry is barely pinned if its slope is worth less than this many times the rounding of F.
-_BARELY = 100.0
 
 
 class Turn(NamedTuple):
@@ -59,7 +51,7 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     change = Vector(jnp.where(multiple != 0, multiple * block, 0) for block in probe.step)
     gain = jnp.where(multiple != 0, multiple * probe.slope / 2, 0)
     # A real slope that no probe can follow may hide any fall.
-    gain = jnp.where(probe.is_lost, tolerances.slight_fall(state) / tolerances.SLIGHT, gain)
+    gain = jnp.where(probe.is_lost, tolerances.slight_fall(state) / TRIAL.slight, gain)
     share = jnp.where(probe.is_resolved, probe.share * probe.unit, 0)
     doubt = jnp.where(probe.is_resolved, probe.rounding * probe.unit, 0)
     # With no gap, a direction may be flat only because the dtype cannot resolve it.
@@ -83,7 +75,7 @@ def _is_barely_pinned(state: Iterate, on: Face, gauge: Gauge) -> Array:
 
     weakest = tree.largest(tree.each(weakness, on.exits, on.slope, gauge.weights))
     rounding = tolerances.noise(state) + gauge.rounding_of_x
-    return weakest**-2 <= _BARELY * rounding
+    return weakest**-2 <= NEWTON.barely * rounding
 
 
 def _is_settled(state: Iterate, on: Face, gauge: Gauge, inverse: Preconditioner) -> Array:
@@ -97,11 +89,13 @@ def _is_settled(state: Iterate, on: Face, gauge: Gauge, inverse: Preconditioner)
     probes = found.probes.astype(state.f.dtype)
     # Earlier probes do not count as search, or each measurement could double the last.
     searched = jnp.minimum(state.num_evals - found.probes, 2 * state.num_steps).astype(probes.dtype)
-    spent = jnp.minimum(probes / (_USUAL_PROBES + searched / 4), 1)
-    is_explained = sums["left"] <= _LEFT_AT_FIRST * (_LEFT_AT_LAST / _LEFT_AT_FIRST) ** spent
+    spent = jnp.minimum(probes / (NEWTON.usual_probes + searched / 4), 1)
+    is_explained = (
+        sums["left"] <= NEWTON.left_at_first * (NEWTON.left_at_last / NEWTON.left_at_first) ** spent
+    )
     if face.has_edges(on.problem):
         is_explained &= (spent == 1) | ~_is_barely_pinned(state, on, gauge)
-    is_spent = jnp.where(found.is_nonsmooth, spent == 1, probes > _MOST_PROBES + searched)
+    is_spent = jnp.where(found.is_nonsmooth, spent == 1, probes > NEWTON.most_probes + searched)
     return is_explained | (found.size >= on.dimension) | is_spent | (sums["slope"] == 0)
 
 
@@ -125,9 +119,9 @@ def _direction(turn: Turn, z: Vector, inverse: Preconditioner) -> tuple[Vector, 
         largest={"entry": new},
     )
     # The curvature is hardly more than that of the diagonal.
-    at_most = jnp.where(sums["by_diagonal"] > 0, AIM * sums["by_diagonal"], jnp.inf)
+    at_most = jnp.where(sums["by_diagonal"] > 0, NEWTON.aim * sums["by_diagonal"], jnp.inf)
     expected = jnp.minimum(jnp.abs(sums["by_metric"]), at_most)
-    length = jnp.sqrt(AIM * turn.gauge.rise) / jnp.sqrt(expected)
+    length = jnp.sqrt(NEWTON.aim * turn.gauge.rise) / jnp.sqrt(expected)
     length = jnp.where((expected > 0) & (sums["entry"] > 0), length, 0)
     return new, jnp.where(turn.is_last | (sums["slope"] > 0), -length, length)
 

@@ -9,17 +9,14 @@ from gmm_jax._core.states import Iterate, Stage
 from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._methods.default import trial
+from gmm_jax._methods.default.constants import DUAL
 from gmm_jax._methods.default.own import search_of
 from gmm_jax._problem.problem import Problem
-
-# Once a cut has lain above f, each cut's error is at least this many times what that concavity
-# could hide over its distance. Otherwise it could be a false wall.
-_CONCAVITY_MARGIN = 16.0
 
 
 def concavity_margin(concavity: Array, distance: Array) -> Array:
     """The least error of a cut from this distance."""
-    return _CONCAVITY_MARGIN * concavity * distance**2
+    return DUAL.concavity_margin * concavity * distance**2
 
 
 def take_in(problem: Problem, state: Iterate) -> Iterate:

@@ -18,16 +18,7 @@ from gmm_jax._core.steps import Linear, Step, Stepper
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Rows, Vector
-
-# The gap (14) that counts as solved, as a fraction of the predicted decrease.
-_GAP = 0.02
-# Steps `y(lambda)` for one dual. Any lambda gives a valid trial, so running out is safe.
-_MAX_ROUNDS = 12
-# One QP is trusted to shrink the dual to this fraction; below it, Q has lost too many digits. A
-# change of the weights below ten times this only refines them.
-_QP_RANGE = 1e-3
-# In a large bundle, a QP takes in only this many cuts while most of them can be those in use.
-_WORKING_SET = 24
+from gmm_jax._methods.default.constants import DUAL
 
 
 class Candidate(NamedTuple):
@@ -81,15 +72,15 @@ def solve(stepper: Stepper, bundle: Bundle, x: Vector, weights: Array) -> tuple[
         guess = search.guess
         candidate = _evaluate(stepper, bundle, x, guess.weights, guess.aggregate)
         error = gap(candidate.weights, candidate.decreases)
-        done = error <= _GAP * jnp.abs(_predicted(candidate))
+        done = error <= DUAL.gap * jnp.abs(_predicted(candidate))
         done |= (search.rounds == 0) & ~jnp.isfinite(error)
-        done |= search.rounds + 1 >= _MAX_ROUNDS
+        done |= search.rounds + 1 >= DUAL.max_rounds
         done |= guess.dual_steps > 2 * frank_wolfe.STEPS_PER_CUT * weights.size
 
         by_qp = _qp_branches(stepper, bundle, candidate, guess)
         choice = jnp.int32(1)
         if len(by_qp) > 1:
-            choice += 4 * jnp.count_nonzero(guess.weights) > 3 * _WORKING_SET
+            choice += 4 * jnp.count_nonzero(guess.weights) > 3 * DUAL.working_set
         branches = [lambda: guess, *by_qp]
         if not isinstance(stepper, Linear):
             overshot, damping = _overshoot(guess, candidate.decreases)
@@ -136,7 +127,7 @@ def _qp_branches(
     def among(gradients: Rows, start: Dual) -> tuple[Dual, Array]:
         def tolerance(dual: Dual) -> Array:
             fall = average(start.weights - dual.weights, start.gradient + dual.gradient) / 2
-            return _GAP / 2 * jnp.maximum(height - fall, _QP_RANGE * height)
+            return DUAL.gap / 2 * jnp.maximum(height - fall, DUAL.qp_range * height)
 
         filled = ~jnp.isinf(start.gradient)
         hessian = stepper.hessian(candidate.step, gradients)
@@ -146,7 +137,7 @@ def _qp_branches(
     def next_guess(weights: Array, shift: Array, dual_steps: Array) -> _Guess:
         # At a nonsmooth point the gradients all but cancel. Correcting their mix keeps digits that
         # a new sum loses, unless the weights have moved so far that the old mix errs more.
-        small = reduce.largest(jnp.abs(shift)) < 10 * _QP_RANGE
+        small = reduce.largest(jnp.abs(shift)) < 10 * DUAL.qp_range
         change = tree.combine(jnp.where(small, shift, weights), bundle.gradients)
         aggregate = tree.select(small, guess.aggregate + change, change)
         return _Guess(weights, aggregate, guess.weights, candidate.decreases, dual_steps)
@@ -157,7 +148,7 @@ def _qp_branches(
 
     def among_few() -> _Guess:
         promise = jnp.where(start.weights > 0, jnp.inf, -start.gradient)
-        chosen = lax.top_k(promise, _WORKING_SET)[1]
+        chosen = lax.top_k(promise, DUAL.working_set)[1]
         few = Dual(start.weights[chosen], start.gradient[chosen], start.steps)
         dual, shift = among(Vector(block[chosen] for block in bundle.gradients), few)
         zeros = jnp.zeros_like(start.weights)
@@ -165,6 +156,6 @@ def _qp_branches(
             zeros.at[chosen].set(dual.weights), zeros.at[chosen].set(shift), dual.steps
         )
 
-    if start.weights.size <= 3 * _WORKING_SET or control.on_a_mesh(bundle):
+    if start.weights.size <= 3 * DUAL.working_set or control.on_a_mesh(bundle):
         return [among_all]
     return [among_few, among_all]

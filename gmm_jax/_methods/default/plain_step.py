@@ -21,11 +21,9 @@ from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import proximal
+from gmm_jax._methods.default.constants import STEP
 from gmm_jax._problem.method import ProxStep
 from gmm_jax._problem.problem import Problem
-
-# Null steps that the step on a face may take, beside one for every two serious steps.
-_SPARE_NULL_STEPS = 30
 
 
 def is_exact(problem: Problem, state: Iterate) -> Array:
@@ -33,7 +31,7 @@ def is_exact(problem: Problem, state: Iterate) -> Array:
     if problem.prox_step != ProxStep.ON_FACE_AT_FIRST:
         return jnp.array(problem.prox_step == ProxStep.EXACT)
     null_steps = state.num_evals - state.num_steps
-    return null_steps > _SPARE_NULL_STEPS + (state.num_steps >> 1)
+    return null_steps > STEP.spare_null_steps + (state.num_steps >> 1)
 
 
 def curvature_of_psi(problem: Problem, state: Iterate, y: Vector) -> Vector | None:

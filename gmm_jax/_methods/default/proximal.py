@@ -16,12 +16,8 @@ from gmm_jax._core.steps import Step, Stepper
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import systems, tree
 from gmm_jax._linalg.vector import Rows, Vector
+from gmm_jax._methods.default.constants import STEP
 from gmm_jax._problem.problem import Problem
-
-# Newton's method stops once its residual is this fraction of the step, in squares.
-_NEWTON_ACCURACY = 0.05
-# Newton steps for one prox. One is the rule, and the point is usable after any number.
-_MAX_NEWTON_STEPS = 15
 
 
 def stepper(problem: Problem, metric: Metric, x: Vector, t: Array) -> Stepper:
@@ -109,8 +105,8 @@ class Proximal:
     def step(self, g: Vector) -> Step:
         def unsolved(newton: _Newton) -> Array:
             best = newton.best
-            accuracy = jnp.where(newton.trips > 0, _NEWTON_ACCURACY * best.gain / self.t, 0)
-            return (best.error > accuracy) & (newton.trips < _MAX_NEWTON_STEPS)
+            accuracy = jnp.where(newton.trips > 0, STEP.newton_accuracy * best.gain / self.t, 0)
+            return (best.error > accuracy) & (newton.trips < STEP.max_newton_steps)
 
         def iterate(newton: _Newton) -> _Newton:
             best = newton.best

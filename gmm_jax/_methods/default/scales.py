@@ -6,20 +6,8 @@ from jax import Array
 from gmm_jax._core.quasi_newton import Metric
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
+from gmm_jax._methods.default.constants import SCALES
 from gmm_jax._problem.layout import Layout
-
-# Draws from one distribution have logarithms with a variance near 1.2. Above this one, the entries
-# of a leaf may have units of their own.
-_ONE_SCALE = 2.25
-# Fewer entries than this are taken to be chosen by hand. Among more, an entry that lies this many
-# deviations from the rest is no accident.
-_MANY = 10
-# Where all of x0 is zero, nothing gives a scale.
-_WITHOUT_CLUE = 2.0
-# The way that an entry has come counts up to this many times what x and F now warrant. This
-# fraction of its scale always does.
-_REACH = 100.0
-_LEAST_REACH = 1e-12
 
 
 def _logs(v: Vector) -> Vector:
@@ -58,7 +46,7 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
     else:
         overall = tree.measure({"count": (nonzero, nonzero), "logs": (nonzero, logs)})
     fallback = jnp.where(
-        overall["count"] > 0, overall["logs"] / overall["count"], jnp.log(_WITHOUT_CLUE)
+        overall["count"] > 0, overall["logs"] / overall["count"], jnp.log(SCALES.without_clue)
     )
     limit = 0.4 * jnp.log(jnp.finfo(layout.dtype).max)  # the diagonal holds their squares
 
@@ -66,11 +54,11 @@ def of_start(layout: Layout, x: Vector, gradient: Vector) -> Vector:
         count = sums["count"]
         mean = jnp.where(count > 0, sums["logs"] / count, fallback)
         variance = jnp.where(count > 0, jnp.maximum(sums["squares"] / count - mean**2, 0), 0)
-        alike = (variance <= _ONE_SCALE) & (count >= _MANY)
-        shares = (x == 0) | (alike & ((own - mean) ** 2 <= _MANY**2 * variance))
+        alike = (variance <= SCALES.one_scale) & (count >= SCALES.many)
+        shares = (x == 0) | (alike & ((own - mean) ** 2 <= SCALES.many**2 * variance))
         size = jnp.where(shares, mean + jnp.where(alike, variance / 2, 0), own)
 
-        by_chance = ~alike & (_covariance(sums) > 0) & (sums["sloped"] >= _MANY)
+        by_chance = ~alike & (_covariance(sums) > 0) & (sums["sloped"] >= SCALES.many)
         size = jnp.where(by_chance, jnp.maximum(size, jnp.log(sums["sizes"] / count)), size)
         return jnp.exp(jnp.clip(size, -limit, limit))
 
@@ -90,7 +78,9 @@ def within_reach(way: Vector, x: Vector, gradient: Vector, height: Array, metric
     def shortened(way: Array, h: Array, slope: Array, scale: Array) -> Array:
         by_curvature = jnp.sqrt(height + sums["second"]) * jnp.sqrt(h)
         by_slope = (height + sums["first"]) / slope
-        reach = jnp.maximum(_REACH * jnp.fmin(by_curvature, by_slope), _LEAST_REACH * scale)
+        reach = jnp.maximum(
+            SCALES.reach * jnp.fmin(by_curvature, by_slope), SCALES.least_reach * scale
+        )
         return jnp.where(jnp.abs(way) > reach, jnp.sign(way) * reach.astype(way.dtype), way)
 
     return tree.each(shortened, way, h, slopes, metric.scales)

@@ -26,20 +26,12 @@ from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import cuts, dual, proximal, scales, trial
+from gmm_jax._methods.default.constants import DUAL, SCALES
 from gmm_jax._methods.default.own import Search, metric_of, search_of
 from gmm_jax._problem import geometries
 from gmm_jax._problem.problem import Problem
 from gmm_jax._stopping import check, newton, probes, progress
-
-# x may be on its way to zero once its way is this fraction of the sizes that it has had.
-_VANISHING = 1e-4
-# Above this roughness, backtracking along a line would only jam.
-_VERY_ROUGH = 0.75
-# After a step from the dual, H doubles if the step gained this fraction of its prediction.
-_GOOD_RATIO = 0.3
-# It shrinks when a new cut passes far below f(x): more so without pairs, which shrink it too.
-_SHRINK = 0.95
-_SHRINK_WITHOUT_PAIRS = 0.7
+from gmm_jax._stopping.constants import CHECK
 
 
 def start(problem: Problem, x0: Vector) -> Iterate:
@@ -102,7 +94,7 @@ def _with_near_origin(problem: Problem, state: Iterate) -> Iterate:
         state.origin,
     )
     ways = tree.measure({}, {"old": way / metric.scales, "new": near / metric.scales})
-    vanishes = searching & (ways["old"] > _VANISHING) & (ways["new"] <= _VANISHING)
+    vanishes = searching & (ways["old"] > SCALES.vanishing) & (ways["new"] <= SCALES.vanishing)
     stage = first_that_holds((vanishes, Stage.BEGIN_ZERO), otherwise=state.check.stage)
     return state._replace(origin=origin, check=state.check._replace(stage=stage))
 
@@ -225,8 +217,8 @@ def _adapt_to_last_step(problem: Problem, state: Iterate) -> Iterate:
     H is rescaled in its place, since the pairs from nonsmooth points only ever shrink it.
     """
     last = state.outcome
-    factor = jnp.where(last.decrease > _GOOD_RATIO * last.predicted, 2.0, 1)
-    shrink = _SHRINK if problem.pairs else _SHRINK_WITHOUT_PAIRS
+    factor = jnp.where(last.decrease > DUAL.good_ratio * last.predicted, 2.0, 1)
+    shrink = DUAL.shrink if problem.pairs else DUAL.shrink_without_pairs
     factor = jnp.where(~last.serious & (jnp.abs(last.error) > last.predicted), shrink, factor)
     factor = jnp.where(~last.serious & trial.is_far(state, last), 0.1, factor)
 
@@ -287,12 +279,12 @@ def _solve(problem: Problem, state: Iterate, stepper: Stepper, t: Array) -> Iter
 
     probing = state.check.stage == Stage.NONSMOOTH
     units = tree.select(probing, state.check.probe_sizes, metric.scales)
-    radius = jnp.where(probing, probes.GROWTH, metric.radius)
+    radius = jnp.where(probing, CHECK.growth, metric.radius)
     step, fraction = steps.within(problem, state.x, found.step, units, radius)
     yes = jnp.array(True)
     # A step that needs no other cut is a plain one, unless it is likely to meet a new one.
     from_dual = reduce.entry(found.weights, old.centre) < 1
-    from_dual |= probing | (state.roughness > _VERY_ROUGH) | (not problem.pairs)
+    from_dual |= probing | (state.roughness > DUAL.very_rough) | (not problem.pairs)
     proposal = Proposal(
         point=step.point,
         aggregate=found.aggregate,

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._core import moves, quasi_newton, steps, tolerances
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.measurement import Measured, measure
 from gmm_jax._core.quasi_newton import Metric, in_range
 from gmm_jax._core.states import (
@@ -26,43 +27,22 @@ from gmm_jax._jax import reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.default import plain_step
+from gmm_jax._methods.default.constants import STEP
 from gmm_jax._methods.default.own import Overshoot, metric_of, search_of
 from gmm_jax._methods.default.pair import Pair, of_trial
 from gmm_jax._problem.problem import Problem
 
-# No step is longer than this many times the longest serious one, or a lucky pair could throw x
-# onto a plateau. t grows by the same factor while f looks linear.
-_GROWTH = 4.0
-# The first step only measures the curvature. The second may be as long as that suggests, up to
-# this fraction of the scales. A positive geometry knows those for certain.
-_FIRST_RADIUS = 0.1
-_FIRST_POSITIVE_RADIUS = 0.5
-# f looks linear if a step gains this fraction of its predicted decrease.
-_LINEAR_RATIO = 0.9
-# The boost settles where full steps gain this fraction of their predicted decrease, which is a
-# little past the minimum along their line.
-_AIMED_RATIO = 0.3
-# The range of the boost. A larger one takes too many null steps to undo.
-_MIN_BOOST = 1.5
-_MAX_BOOST = 200.0
-# A cut whose error is this many times the predicted decrease is from too far off to be of use.
-_FAR_CUT = 1e3
-# A step from the dual gives a pair if its curvature is this fraction of what the metric expected.
-_LEAST_CURVATURE = 0.05
-# A probe for Newton's step gives one if its curvature is this many times the rounding of F.
-_CLEAR = 100.0
-
 
 def first_radius(problem: Problem) -> float:
     """In the scales of the variables."""
-    return _FIRST_POSITIVE_RADIUS if problem.is_positive else _FIRST_RADIUS
+    return STEP.first_positive_radius if problem.is_positive else STEP.first_radius
 
 
 def _growth(problem: Problem, seen: Measured) -> Array:
     """How many times longer the next step may be: until the slope would have changed by itself."""
     outcome = seen.outcome
     linear = outcome.predicted / jnp.abs(outcome.curvature)
-    return jnp.fmax(jnp.fmin(linear, first_radius(problem) / outcome.scaled_length), _GROWTH)
+    return jnp.fmax(jnp.fmin(linear, first_radius(problem) / outcome.scaled_length), STEP.growth)
 
 
 def propose(problem: Problem, state: Iterate) -> Proposal:
@@ -95,7 +75,7 @@ def observe(
     learns = _gives_pair(state, proposal, seen, pair, serious)
     seen, pair, serious, learns = reduce.once((seen, pair, serious, learns), state)
     is_first = metric_of(state).radius <= problem.layout.eps**0.6
-    growth = jnp.where(is_first, _growth(problem, seen), _GROWTH)
+    growth = jnp.where(is_first, _growth(problem, seen), STEP.growth)
     overshoot = _next_overshoot(state, proposal, seen, pair, serious, learns)
     state = state._replace(
         metric=_next_metric(problem, state, proposal, seen, pair, serious, learns, growth),
@@ -115,20 +95,20 @@ def _gives_pair(
     outcome = seen.outcome
     fit = pair.stiffness / pair.curvature
     usable = outcome.finite & (pair.curvature > 0) & (fit > 0) & (fit < jnp.inf)
-    after_plain = serious | ((seen.misfit < moves.ROUGH_PARABOLA) & (seen.ratio > -10))
+    after_plain = serious | ((seen.misfit < TRIAL.rough_parabola) & (seen.ratio > -10))
     after_dual = serious | ~is_far(state, outcome)
-    after_dual &= pair.curvature > -_LEAST_CURVATURE * pair.slope
+    after_dual &= pair.curvature > -STEP.least_curvature * pair.slope
     after_probe = (proposal.stage >= Stage.CONJUGATE) & (
-        outcome.curvature > _CLEAR * state.rounding
+        outcome.curvature > STEP.clear * state.rounding
     )
-    after_probe &= after_plain | is_nonsmooth(state) | (seen.misfit < moves.ROUGH_PARABOLA)
+    after_probe &= after_plain | is_nonsmooth(state) | (seen.misfit < TRIAL.rough_parabola)
     after_step = jnp.where(proposal.from_dual, after_dual, after_plain)
     return usable & jnp.where(proposal.is_probe, after_probe, after_step)
 
 
 def is_far(state: Iterate, outcome: Outcome) -> Array:
     """Whether the cut of a null step is too far off to be of use, or is not finite."""
-    limit = _FAR_CUT * jnp.abs(outcome.predicted) + tolerances.noise(state)
+    limit = STEP.far_cut * jnp.abs(outcome.predicted) + tolerances.noise(state)
     return ~(jnp.abs(outcome.error) < limit)
 
 
@@ -167,10 +147,10 @@ def _next_metric(
 
     # The usual scaling, <s, y> / <y, D y>, is far too small for the directions that no pair has
     # seen. The boost raises it until full steps overshoot a little.
-    fits = (seen.misfit < moves.ROUGH_PARABOLA) & ~proposal.from_dual & ~proposal.is_probe
-    surplus = jnp.clip(seen.ratio, 0, 1) - _AIMED_RATIO
+    fits = (seen.misfit < TRIAL.rough_parabola) & ~proposal.from_dual & ~proposal.is_probe
+    surplus = jnp.clip(seen.ratio, 0, 1) - STEP.aimed_ratio
     surplus = jnp.where(fits & (proposal.step_size == 1) & ~jnp.isnan(surplus), surplus, 0)
-    boost = jnp.clip(old.boost * jnp.exp(surplus / 2), _MIN_BOOST, _MAX_BOOST)
+    boost = jnp.clip(old.boost * jnp.exp(surplus / 2), STEP.min_boost, STEP.max_boost)
     stiffness = pair.stiffness / pair.curvature
     scaling = jnp.where(fits, boost / stiffness, old.scaling)
     diagonal = old.diagonal
@@ -189,9 +169,9 @@ def _next_step_size(
 ) -> Array:
     """t backtracks as in a line search, and returns to 1 once a pair holds the curvature."""
     t = proposal.step_size
-    longer = jnp.where(seen.ratio > _LINEAR_RATIO, jnp.maximum(_GROWTH * t, 1), 1)
+    longer = jnp.where(seen.ratio > STEP.linear_ratio, jnp.maximum(STEP.growth * t, 1), 1)
     with_pair = jnp.where(
-        serious, longer, jnp.minimum(t / tolerances.HARDEST_SHRINK, 1) * _LINEAR_RATIO
+        serious, longer, jnp.minimum(t / TRIAL.hardest_shrink, 1) * STEP.linear_ratio
     )
     without_pair = t * jnp.where(serious, growth, tolerances.backtracking_factor(seen.outcome))
     return in_range(jnp.where(learns, with_pair, without_pair))
@@ -213,7 +193,7 @@ def _next_overshoot(
         learns
         & ~proposal.from_dual
         & ~proposal.is_probe
-        & (seen.misfit < moves.PARABOLA)
+        & (seen.misfit < TRIAL.parabola)
         & (fraction > 0)
         & (fraction < 1)
     )

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from gmm_jax._api import tilt
 from gmm_jax._api.solution import Solution
@@ -75,14 +74,8 @@ def _covariance(inputs: Filtered) -> Array:
     problem = given._replace(ignores_bounds=True).problem()
     layout = problem.layout
     x = problem.layout.pack(given.x)
-
-    def variables(vector: Vector) -> list[Array]:
-        return [v for v in jax.tree.leaves(layout.unpack(vector, narrow=False)) if is_variable(v)]
-
-    def flat(vector: Vector) -> Array:
-        return ravel_pytree(variables(vector))[0]
-
-    blocks = jax.linear_transpose(flat, x)  # `flat` only permutes
+    flat = layout.ravel
+    blocks = layout.unravel
 
     # In these units the Hessian does not overflow. Powers of two cost no digits.
     units = jnp.ldexp(jnp.ones_like(flat(x)), jnp.minimum(jnp.frexp(flat(x))[1], 0))
@@ -91,7 +84,7 @@ def _covariance(inputs: Filtered) -> Array:
         """Row k is the image of the unit of entry k."""
 
         def column(k: Array) -> Array:
-            return flat(linear(*blocks(jnp.where(jnp.arange(layout.size) == k, units, 0))))
+            return flat(linear(blocks(jnp.where(jnp.arange(layout.size) == k, units, 0))))
 
         return lax.map(column, jnp.arange(layout.size), batch_size=_COLUMNS)
 
@@ -107,7 +100,7 @@ def _covariance(inputs: Filtered) -> Array:
     curved = matrix(product) + jnp.diag(flat(ridge) * units)
     diagonal = jnp.abs(jnp.diagonal(curved))
     root = jnp.where(movable & (diagonal > 0), jnp.sqrt(units) / jnp.sqrt(diagonal), 1)
-    (h,) = blocks(in_range(root**2))
+    h = blocks(in_range(root**2))
     if not problem.psi.has_elementwise_steps:
         h = problem.psi.restrict(h)
         root = jnp.sqrt(flat(h))
@@ -143,7 +136,7 @@ def _covariance(inputs: Filtered) -> Array:
     # sum of the columns. Newton's step for an inverse, C + (C - C M C), thus shows the error of C.
     def times_middle(w: Array) -> Array:
         u = jnp.where(movable, root * (w if half is None else tree.matmul(half, w)), 0)
-        image = jnp.where(movable, root * (flat(product(*blocks(u))) + flat(ridge) * u), 0)
+        image = jnp.where(movable, root * (flat(product(blocks(u))) + flat(ridge) * u), 0)
         return tree.matmul(held, w) + (image if half is None else tree.matmul(half, image))
 
     images = lax.map(times_middle, inverse, batch_size=_COLUMNS)
@@ -154,7 +147,7 @@ def _covariance(inputs: Filtered) -> Array:
     inverse = jnp.where(movable[None] & movable[:, None], (inverse + inverse.T) / 2, 0)
 
     def times(v: Vector) -> Vector:
-        return blocks(root * tree.matmul(inverse, root * flat(v)))[0]
+        return blocks(root * tree.matmul(inverse, root * flat(v)))
 
     bounded = given.problem()
     sound &= bounded.is_valid() & _is_minimiser(

@@ -10,10 +10,8 @@ has cut short, has a status other than RUNNING. `advance` then ends the run or b
 """
 
 import enum
-import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,8 +51,7 @@ def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
         slow_rounds=jnp.int32(0),
     )
     if old is not None:
-        form = functools.partial(jax.tree.map, lambda a: (jnp.shape(a), jnp.result_type(a)))
-        if form(old) != form(new):
+        if control.form(old) != control.form(new):
             raise ValueError(
                 "`state` does not fit this call: it must come from `constraints` and `penalties` "
                 "of the same shapes."

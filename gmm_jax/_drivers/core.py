@@ -12,9 +12,8 @@ The state alone decides what comes next, so a run that is stopped and resumed ta
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -159,14 +158,9 @@ def memory_of(state: Iterate) -> Memory:
 
 def _internal(problem: Problem, state: Iterate, blank: Iterate) -> Iterate:
     """The user's `state` in blocks, if it fits the problem."""
-
-    def form(state: Iterate) -> Any:
-        leaves, structure = jax.tree.flatten(state)
-        return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-
     try:
         state = state._replace(x=problem.layout.pack(state.x))
-        fits = form(state) == form(blank)
+        fits = control.form(state) == control.form(blank)
     except (TypeError, ValueError):
         fits = False
     if not fits:

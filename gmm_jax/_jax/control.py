@@ -50,6 +50,12 @@ def quick_to_compile(*, optimised: bool) -> dict[str, Any]:
     return options if optimised else options | {"xla_backend_optimization_level": 0}
 
 
+def form(tree: Any) -> Any:
+    """Its structure, shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The `shard_map` axes along which any leaf differs between devices."""
     types: list[Any] = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]

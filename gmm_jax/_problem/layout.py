@@ -56,6 +56,10 @@ class Layout:
         return cls(structure, leaves, blocks, jnp.dtype("float64" if double else "float32"))
 
     @property
+    def _positions(self) -> list[int]:
+        return sorted(i for block in self.blocks for i in block)
+
+    @property
     def variables(self) -> list[Array]:
         return [self.leaves[i] for block in self.blocks for i in block]
 
@@ -121,6 +125,18 @@ class Layout:
             for i, part in zip(block, parts):
                 leaves[i] = part.astype(leaves[i].dtype) if narrow else part
         return self.structure.unflatten(leaves)
+
+    def ravel(self, vector: Vector) -> Array:
+        """One array, in the order of `ravel_pytree`. All blocks must be real, or all complex."""
+        leaves = self.structure.flatten_up_to(self.unpack(vector, narrow=False))
+        return jnp.concatenate([leaves[i].ravel() for i in self._positions])
+
+    def unravel(self, flat: Array) -> Vector:
+        leaves = list(self.leaves)
+        pieces = jax.lax.split(flat, [leaves[i].size for i in self._positions])
+        for i, piece in zip(self._positions, pieces):
+            leaves[i] = piece.reshape(leaves[i].shape)
+        return self.pack(self.structure.unflatten(leaves))
 
     def as_changes(self, vector: Vector, *, narrow: bool = True) -> Any:
         """A tree like a gradient or an update: leaves that pass through are zeros, or None."""

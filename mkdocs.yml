@@ -54,6 +54,7 @@ nav:
       - Examples: examples.md
   - Use:
       - Options of solve: guide.md
+      - Least squares and curve fits: least-squares.md
       - Constraints: constraints.md
       - Training loops: training.md
       - Transformations: transformations.md

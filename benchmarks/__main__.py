@@ -17,6 +17,7 @@ NAMES = (
     "endings",
     "families",
     "regressions",
+    "least_squares",
     "terms",
     "constrained",
     "hock_schittkowski",

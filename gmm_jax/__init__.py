@@ -3,6 +3,7 @@
 from gmm_jax import geometry, plot, prox
 from gmm_jax._api.covariance import covariance
 from gmm_jax._api.gap import optimality_gap
+from gmm_jax._api.least_squares import least_squares
 from gmm_jax._api.solution import Solution
 from gmm_jax._api.solve import init, solve, step
 from gmm_jax._constraints.arguments import constraint, penalty
@@ -11,6 +12,7 @@ from gmm_jax._drivers.history import History
 from gmm_jax._optax.stochastic import stochastic_gmm
 from gmm_jax._optax.transformation import best_params, gmm
 from gmm_jax._problem.method import Method, accelerated_method, paper_method
+from gmm_jax._scipy.curve_fit import curve_fit
 from gmm_jax._scipy.minimize import minimize
 from gmm_jax._stored.migration import migrate
 from gmm_jax._stored.states import State
@@ -27,9 +29,11 @@ __all__ = [
     "best_params",
     "constraint",
     "covariance",
+    "curve_fit",
     "geometry",
     "gmm",
     "init",
+    "least_squares",
     "migrate",
     "minimize",
     "optimality_gap",

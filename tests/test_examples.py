@@ -53,7 +53,16 @@ def portfolio_is_right(sol, returns, **_):
     return sol.success and sol.multipliers[0] > 0 and np.allclose(sol.x, peer.x, atol=2e-3)
 
 
+def peak_and_pixels_are_right(sol, pixels, errors, **_):
+    """The first fit has NIST's certified values."""
+    found = [(sol.x[name], sol.standard_errors[name]) for name in ("area", "width", "centre")]
+    certified = [(1.5543827, 0.01540805), (4.0888322, 0.04680302), (451.54122, 0.04680052)]
+    is_certified = np.allclose(found, certified, rtol=1e-3)
+    return is_certified and pixels.success.mean() > 0.99 and errors[1] < 0.6 * errors[0]
+
+
 CHECKS = {
+    "peak_and_pixels": peak_and_pixels_are_right,
     "portfolio": portfolio_is_right,
     "total_variation": lambda sol, errors, **_: sol.success and errors[1] < 0.8 * errors[0],
     "fit": lambda sol, **_: sol.success and sol.aux > 0.95,

@@ -3,9 +3,11 @@
 The files in `nist/` are NIST's own, unchanged. Each names the source of its data.
 """
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,20 +66,43 @@ _MODELS: dict[str, Model] = {
 }
 
 
-def load() -> Iterator[tuple[str, Problem, float]]:
-    """Each data set from both of its starts, with the certified sum of squares."""
+class Regression(NamedTuple):
+    name: str
+    model: Model
+    x: np.ndarray
+    y: np.ndarray
+    start: np.ndarray
+    # These are certified.
+    parameters: np.ndarray
+    errors: np.ndarray
+    sum_of_squares: float
+
+
+def regressions() -> Iterator[Regression]:
+    """Each data set from both of its starts."""
     for names, model in _MODELS.items():
-
-        def f(b: Array, x: Array, y: Array, model: Model = model) -> Array:
-            return jnp.sum((model(b, x) - y) ** 2)
-
         for name in names.split():
             path = Path(__file__).with_name("nist") / f"{name}.dat"
-            text, data = path.read_text(), np.loadtxt(path, skiprows=60)
-            starts = np.array(
-                re.findall(r"^\s+b\d+\s*=\s*(\S+)\s+(\S+)", text, re.MULTILINE), float
-            )
-            certified = float(re.findall(r"Residual Sum of Squares:\s*(\S+)", text)[0])
-            x, y = data[:, 1:].squeeze(), np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
-            for k, start in enumerate(starts.T):
-                yield f"{name}, start {k + 1}", Problem(f, start, (x, y)), certified
+            text = path.read_text()
+            data = np.loadtxt(path, skiprows=60)
+            lines = re.findall(r"^\s+b\d+\s*=(.*)", text, re.MULTILINE)
+            *starts, parameters, errors = np.array([line.split() for line in lines], float).T
+            least = float(re.findall(r"Residual Sum of Squares:\s*(\S+)", text)[0])
+            x = data[:, 1:].squeeze()
+            y = np.log(data[:, 0]) if name == "Nelson" else data[:, 0]
+            for k, start in enumerate(starts, 1):
+                yield Regression(
+                    f"{name}, start {k}", model, x, y, start, parameters, errors, least
+                )
+
+
+@functools.cache
+def _sum_of_squares(model: Model) -> Callable[..., Array]:
+    return lambda b, x, y: jnp.sum((model(b, x) - y) ** 2)
+
+
+def load() -> Iterator[tuple[str, Problem, float]]:
+    """The same as problems for `solve`, with the certified sum of squares."""
+    for case in regressions():
+        problem = Problem(_sum_of_squares(case.model), case.start, (case.x, case.y))
+        yield case.name, problem, case.sum_of_squares

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._api import tilt
+from gmm_jax._api import running, tilt
 from gmm_jax._api.solution import Solution
 from gmm_jax._constraints import arguments
 from gmm_jax._core.quasi_newton import in_range
@@ -24,8 +24,6 @@ from gmm_jax._terms import Separable, Term
 
 # The matrix then takes 800 MB in float64, and computing it a few times that.
 MAX_SIZE = 10_000
-# Columns of the Hessian that are computed together, which bounds the memory that f takes.
-_COLUMNS = 32
 # The Hessian counts as singular once rounding may have changed its inverse by this fraction.
 _MAX_ERROR = 0.1
 # x is a minimiser if Newton's step is this fraction of x and promises this fraction of F, or if it
@@ -35,7 +33,7 @@ _FALL = 1e-3
 _ROUNDINGS = 100.0
 
 
-def _movable(problem: Problem, x: Vector) -> Vector:
+def movable(problem: Problem, x: Vector) -> Vector:
     """Zero for each entry that is fixed, or at zero under L1, and else one."""
 
     def of_term(term: Term, x: Vector) -> Vector:
@@ -86,7 +84,7 @@ def _covariance(inputs: Filtered) -> Array:
         def column(k: Array) -> Array:
             return flat(linear(blocks(jnp.where(jnp.arange(layout.size) == k, units, 0))))
 
-        return lax.map(column, jnp.arange(layout.size), batch_size=_COLUMNS)
+        return lax.map(column, jnp.arange(layout.size), batch_size=tilt.COLUMNS)
 
     ridge = problem.psi.map(
         lambda term, x: (
@@ -94,24 +92,24 @@ def _covariance(inputs: Filtered) -> Array:
         ),
         x,
     )
-    movable = flat(_movable(problem, x)) > 0
+    moves = flat(movable(problem, x)) > 0
     product = hessian.products(objective, x)
     f, gradient, _ = objective(x)
     curved = matrix(product) + jnp.diag(flat(ridge) * units)
     diagonal = jnp.abs(jnp.diagonal(curved))
-    root = jnp.where(movable & (diagonal > 0), jnp.sqrt(units) / jnp.sqrt(diagonal), 1)
+    root = jnp.where(moves & (diagonal > 0), jnp.sqrt(units) / jnp.sqrt(diagonal), 1)
     h = blocks(in_range(root**2))
     if not problem.psi.has_elementwise_steps:
         h = problem.psi.restrict(h)
         root = jnp.sqrt(flat(h))
     identity = jnp.eye(layout.size, dtype=layout.dtype)
     curved = curved * root[None] * (root / units)[:, None]
-    curved = jnp.where(movable[None] & movable[:, None], (curved + curved.T) / 2, 0)
+    curved = jnp.where(moves[None] & moves[:, None], (curved + curved.T) / 2, 0)
 
     # In these variables, with J the Jacobian of the prox, it is R (I - J + R H R)^-1 R for R R = J.
     if all(isinstance(term, Separable) for term, _ in problem.psi.parts):
         half = None
-        held = jnp.diag(~movable).astype(layout.dtype)
+        held = jnp.diag(~moves).astype(layout.dtype)
         middle = curved + held
     else:
 
@@ -122,8 +120,8 @@ def _covariance(inputs: Filtered) -> Array:
 
         v = x - h * gradient
         jacobian = matrix(jax.linearize(coupled_prox, v)[1]) * (root / units)[:, None] / root[None]
-        movable &= jnp.diagonal(jacobian) != 0
-        jacobian = jnp.where(movable[None] & movable[:, None], (jacobian + jacobian.T) / 2, 0)
+        moves &= jnp.diagonal(jacobian) != 0
+        jacobian = jnp.where(moves[None] & moves[:, None], (jacobian + jacobian.T) / 2, 0)
         values, vectors = jnp.linalg.eigh(jacobian)
         values = jnp.where(values > layout.size * layout.eps * 4, values, 0)
         half = tree.matmul(vectors * jnp.sqrt(values)[None], vectors.T)
@@ -135,16 +133,16 @@ def _covariance(inputs: Filtered) -> Array:
     # A product with a nearly flat direction cancels inside f, so it is far more accurate than a
     # sum of the columns. Newton's step for an inverse, C + (C - C M C), thus shows the error of C.
     def times_middle(w: Array) -> Array:
-        u = jnp.where(movable, root * (w if half is None else tree.matmul(half, w)), 0)
-        image = jnp.where(movable, root * (flat(product(blocks(u))) + flat(ridge) * u), 0)
+        u = jnp.where(moves, root * (w if half is None else tree.matmul(half, w)), 0)
+        image = jnp.where(moves, root * (flat(product(blocks(u))) + flat(ridge) * u), 0)
         return tree.matmul(held, w) + (image if half is None else tree.matmul(half, image))
 
-    images = lax.map(times_middle, inverse, batch_size=_COLUMNS)
+    images = lax.map(times_middle, inverse, batch_size=tilt.COLUMNS)
     correction = inverse - tree.matmul(images, inverse)
     sound &= jnp.all(jnp.abs(jnp.diagonal(correction)) < _MAX_ERROR * jnp.diagonal(inverse))
     inverse += correction
     inverse = inverse if half is None else tree.matmul(half, tree.matmul(inverse, half))
-    inverse = jnp.where(movable[None] & movable[:, None], (inverse + inverse.T) / 2, 0)
+    inverse = jnp.where(moves[None] & moves[:, None], (inverse + inverse.T) / 2, 0)
 
     def times(v: Vector) -> Vector:
         return blocks(root * tree.matmul(inverse, root * flat(v)))
@@ -158,6 +156,11 @@ def _covariance(inputs: Filtered) -> Array:
     sound &= jnp.all((jnp.diagonal(result) > 0) | ~(jnp.diagonal(inverse) > layout.eps))
     is_fixed = flat(problem.unheld(tree.ones_like(x))) == 0
     return jnp.where(sound | is_fixed[None] | is_fixed[:, None], result, jnp.nan)
+
+
+def under_a_prox(given: Setup, f: Callable[..., Any], args: Any, has_aux: bool = False) -> Array:
+    objective, _ = given.trace(f, args, has_aux=has_aux)
+    return _covariance(Filtered((given, setup.on_device(objective.differentiable()))))
 
 
 def covariance(
@@ -205,9 +208,6 @@ def covariance(
     given = setup.on_device(Filtered(Setup(x, prox, fixed=as_mask(fixed)))).tree.witnessed()
     if any(map(jnp.iscomplexobj, composite.lay_out(prox, given.x).variables)):
         raise ValueError("`x` must be real: split complex leaves into their two parts.")
-    if arguments.gather(constraints, penalties):
-        options = {"args": args, "prox": prox, "fixed": fixed}
-        options |= {"constraints": constraints, "penalties": penalties}
-        return tilt.covariance(f, x, has_aux=has_aux, columns=_COLUMNS, **options)
-    objective, _ = given.trace(f, tuple(args), has_aux=has_aux)
-    return _covariance(Filtered((given, setup.on_device(objective.differentiable()))))
+    if items := arguments.gather(constraints, penalties):
+        return tilt.covariance(running.Function(f, args, has_aux), given, items)
+    return under_a_prox(given, f, tuple(args), has_aux)

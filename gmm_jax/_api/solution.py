@@ -9,7 +9,11 @@ from jax import Array
 
 from gmm_jax._core.states import Status
 from gmm_jax._drivers.history import History
+from gmm_jax._problem.layout import is_variable
 from gmm_jax._stored.states import State
+
+# `print` lists at most this many parameters.
+_MOST_PRINTED = 50
 
 MESSAGES = {
     Status.CONVERGED: "The iteration converged.",
@@ -52,7 +56,7 @@ MESSAGES = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
-    """The result of `solve`, a pytree. Under `vmap` every field has one entry an instance.
+    """The result of a run, a pytree. Under `vmap` every field has one entry an instance.
 
     Attributes:
         x: The best point found, in the structure and dtypes of x0.
@@ -73,6 +77,9 @@ class Solution:
             zero, or cancelled by psi. So they are positive on an upper limit and negative on a
             lower one.
         violation: The most by which a constraint is missed, in its own units; 0 if there is none.
+        standard_errors: After `least_squares`, those of `x`, in its structure. A fixed entry has
+            zero, one that the data do not determine infinity, and all are NaN after a failure.
+        covariance: Likewise, the matrix, in the order of `ravel_pytree(x)`.
         message: One sentence on what happened and what to try. Not available inside a trace.
     """
 
@@ -90,6 +97,23 @@ class Solution:
     grad: Any = None
     multipliers: tuple[Any, ...] = ()
     violation: Any = 0.0
+    errors: Any = None  # private: `read()` gives those of a least-squares fit
+
+    def _read_errors(self) -> Any:
+        if self.errors is None:
+            raise AttributeError(
+                "Only `least_squares` estimates errors, and only for a real x of at most 10,000 "
+                "entries. For a likelihood, use gmm_jax.covariance."
+            )
+        return self.errors.read()
+
+    @property
+    def standard_errors(self) -> Any:
+        return self._read_errors().standard
+
+    @property
+    def covariance(self) -> Array:
+        return self._read_errors().covariance
 
     @property
     def message(self) -> str:
@@ -132,7 +156,31 @@ def _describe(sol: Solution) -> list[str]:
         )
     if not sol.success:
         lines.append(sol.message)
-    return lines
+    return lines if sol.errors is None else lines + _describe_parameters(sol)
+
+
+def _describe_parameters(sol: Solution) -> list[str]:
+    """Each entry of x by its name, with its standard error."""
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(sol.x) if is_variable(leaf)]
+    if (size := sum(leaf.size for _, leaf in leaves)) > _MOST_PRINTED:
+        return [f"{size} parameters: see `x` and `standard_errors`"]
+    errors = dict(jax.tree.leaves_with_path(sol.standard_errors))
+    rows = {}
+    for path, leaf in leaves:
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        for index, value in np.ndenumerate(np.asarray(leaf, float)):
+            error = float(np.asarray(errors[path], float)[index])
+            rows[name + (str(list(index)) if index else "")] = _with_error(float(value), error)
+    width = max(10, *map(len, rows))
+    return [f"{name:{width}} {text}" for name, text in rows.items()]
+
+
+def _with_error(value: float, error: float) -> str:
+    """Two digits of the error, and the value to the same place."""
+    digits = 7
+    if value and 0 < error < np.inf:
+        digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2, 2, 16))
+    return f"{value:#.{digits}g} +- {error:#.2g}".replace(". ", " ").rstrip(".")
 
 
 def _describe_batch(sol: Solution) -> list[str]:

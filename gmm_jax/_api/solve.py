@@ -1,161 +1,23 @@
-"""`solve`, `init` and `step`: the checks on their arguments, and their results."""
+"""`solve`, `init` and `step`."""
 
-import dataclasses
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from gmm_jax._api import running
 from gmm_jax._api.solution import Solution
-from gmm_jax._constraints import arguments, results
-from gmm_jax._core.states import Iterate, Status, is_nonsmooth
+from gmm_jax._constraints import arguments
+from gmm_jax._core.states import Iterate
 from gmm_jax._derivatives import implicit
-from gmm_jax._drivers import bar, core, driver
-from gmm_jax._drivers.job import MAX_TRIALS, Job, Run
-from gmm_jax._jax import compiled, control
-from gmm_jax._problem import oracle, setup
+from gmm_jax._drivers import driver
+from gmm_jax._drivers.job import MAX_TRIALS, Job
 from gmm_jax._problem.geometries import Geometry
-from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter, as_start
-from gmm_jax._problem.method import Method, check_count
-from gmm_jax._problem.oracle import Objective
-from gmm_jax._problem.problem import check_options
+from gmm_jax._problem.inputs import Filtered, as_start
+from gmm_jax._problem.method import Method
 from gmm_jax._problem.setup import Setup
-from gmm_jax._stored import conversion, migration
 from gmm_jax._stored.states import State
-
-# Counts are int32.
-_MAX_EVALS = 10**9
-# A history has one entry for each call that the budget allows.
-_MAX_HISTORY = 10**7
-
-
-def _scalar(name: str, value: Any, lowest: float) -> Any:
-    if value is None:
-        return None
-    try:
-        value = as_parameter(value)
-    except TypeError:
-        raise TypeError(f"`{name}` must be a number, got {value!r}.") from None
-    if getattr(value, "shape", None) != ():
-        raise ValueError(f"`{name}` must be one number, got {value!r}.")
-    if not isinstance(value, jax.core.Tracer) and not value >= lowest:
-        raise ValueError(f"`{name}` must be at least {lowest}, got {value}.")
-    return value
-
-
-def prepare(
-    f: Callable[..., Any],
-    args: Any,
-    given: Setup,
-    state: Any,
-    has_aux: bool,
-    value_and_grad: bool,
-    items: dict[str, arguments.Penalty] | None = None,
-) -> tuple[Job, Objective, Iterate | None]:
-    """Check the arguments and trace f. Also returns f for derivatives, and the migrated state."""
-    if not callable(f):
-        raise TypeError(f"`f` must be a function, got {type(f).__name__}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError("`args` must be a tuple: write args=(data,) for one argument.")
-    check_options(given.geometry, given.method)
-    checked = given._replace(
-        tol=_scalar("tol", given.tol, lowest=0),
-        target=_scalar("target", -math.inf if given.target is None else given.target, -math.inf),
-        fixed=as_mask(given.fixed),
-    )
-    checked = setup.on_device(Filtered(checked)).tree.witnessed()
-    plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
-    cost = plain.program.code.cost
-    maps = None
-    if items:
-        maps, phi = arguments.trace(checked, items, tuple(args))
-        checked = checked._replace(phi=phi)
-        cost += maps.objective.program.code.cost
-    checked = checked.sized_for(cost, oracle.smoothness_of(plain, objective))
-    if migration.is_old(state):
-        state = migration.migrate(state, _blank_state(Filtered(checked)).tree)
-    if state is not None:
-        state = conversion.to_iterate(state)
-        checked = checked._replace(memory=core.memory_of(state))
-    return Job(checked, setup.on_device(objective), maps), plain, state
-
-
-def _check_state(state: Any) -> None:
-    if not isinstance(state, State) and not migration.is_old(state):
-        raise TypeError(
-            "`state` must be a `sol.state` or come from gmm_jax.init or gmm_jax.step, "
-            f"got {type(state).__name__}. For a checkpoint read as dicts, see gmm_jax.migrate."
-        )
-
-
-@compiled.jit
-def _blank_state(inputs: Filtered) -> Filtered:
-    problem = inputs.tree.problem()
-    state = core.begin(problem, problem.layout.pack(inputs.tree.x), None, restarts=False)
-    return Filtered(conversion.to_state(state._replace(x=problem.layout.unpack(state.x))))
-
-
-@compiled.jit
-def _external(inputs: Filtered, state: Iterate) -> Filtered:
-    """The state for the user, in buffers that the run will not overwrite."""
-    state = jax.tree.map(jnp.copy, state)
-    x = inputs.tree.problem().layout.unpack(state.x)
-    return Filtered(conversion.to_state(state._replace(x=x)))
-
-
-@functools.partial(compiled.jit, static_argnums=2)
-def _summary(inputs: Filtered, run: Run, progress: bool) -> Filtered:
-    """A solution whose state holds only the point. The buffers need not pass through here."""
-    layout = inputs.tree.problem().layout
-    state = run.state
-    status = jnp.where(state.status == Status.RUNNING, jnp.int32(Status.MAX_EVALS), state.status)
-    steps, evals, dual_steps = core.counts(state) - run.before
-    if progress:
-        bar.show(evals, state.value, state.residual, last=True)
-    gradient = state.gradient if run.gradient is None else run.gradient
-    solution = Solution(
-        x=layout.unpack(state.x),
-        value=state.value,
-        aux=None,
-        success=(status == Status.CONVERGED) | (status == Status.TARGET_REACHED),
-        status=status,
-        residual=jnp.where(is_nonsmooth(state), jnp.nan, state.residual),
-        num_steps=steps,
-        num_evals=evals,
-        num_dual_steps=dual_steps,
-        history=None,
-        state=None,  # type: ignore[arg-type]
-        grad=layout.as_changes(gradient.conj()),
-        violation=jnp.zeros_like(state.f),
-    )
-    return Filtered(solution)
-
-
-def _finished(
-    job: Job, plain: Objective, run: Run, labels: list[str]
-) -> tuple[Run, dict[str, Any]]:
-    """The run with its derivatives, and the fields of the solution that constraints add."""
-    traced = job.setup.reads_tracers or setup.has_tracers((Filtered(job.setup), plain))
-    extras: dict[str, Any] = {}
-    if job.maps is not None:
-        found, state, extras = results.finish(
-            job.setup, plain, job.maps, labels, run.state, run.aux, traced=traced
-        )
-        run = run._replace(state=state)
-    elif traced:
-        found = implicit.attach(
-            job.setup, plain, run.state, run.gradient or run.state.gradient, run.aux
-        )
-    else:
-        return run, extras
-    # The whole change in F is given to f, since only their sum is public.
-    at_solution = run.state._replace(x=found.x, f=found.f)
-    return run._replace(state=at_solution, gradient=found.gradient, aux=found.aux), extras
 
 
 def solve(
@@ -228,59 +90,19 @@ def solve(
         >>> print(sol.success, sol.x.round(3))
         True [2. 0.]
     """
-    if history or not isinstance(max_evals, jax.Array):
-        limit = _MAX_HISTORY if history else _MAX_EVALS
-        check_count("max_evals", max_evals, 1, limit, " with `history`" if history else "")
-        max_evals = np.int32(max_evals)  # type: ignore[assignment]
-    if state is not None:
-        _check_state(state)
-        # One call checks the state. With no second one, a loop of such runs would never move.
-        max_evals = (jnp if isinstance(max_evals, jax.Array) else np).maximum(max_evals, 2)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be a function, got {type(callback).__name__}.")
-    if progress:
-        bar.require_tqdm()
-    items = arguments.gather(constraints, penalties)
-    if items and target is not None:
-        raise ValueError(
-            "`target` cannot be used with `constraints` or `penalties`: F can fall below it at a "
-            "point that is not feasible. Use `tol`, or a `callback`."
-        )
+    function = running.Function(f, args, has_aux, value_and_grad)
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
-
-    def job_for(given: Setup) -> tuple[Job, Objective, Iterate | None]:
-        return prepare(f, args, given, state, has_aux, value_and_grad, items)
-
-    job, plain, old = job_for(given)
-    if items and (axes := control.varying_axes(Filtered(job))):
-        # Under `shard_map`, f and the maps must see an x that varies if either of them does.
-        job, plain, old = job_for(given._replace(x=control.vary(Filtered(job.setup.x), axes).tree))
-    job = job._replace(history=int(max_evals) if history else 0, progress=bool(progress))
-    inputs = Filtered(job.setup)
-
-    def notify(state: Iterate) -> Any:
-        assert callback is not None
-        if job.maps is not None:
-            state = results.at_the_end(inputs, state)[0]
-        return callback(_external(inputs, state).tree)
-
-    after_step = None if callback is None else notify
-    run = driver.run(job, old, restarts=True, max_evals=max_evals, after_step=after_step)
-    run, extras = _finished(job, plain, run, list(items))
-    buffers: Any = {"bundle": None, "metric": None}
-    light = run._replace(state=run.state._replace(**buffers), aux=None, history=None)
-    solution = _summary(inputs, light, job.progress).tree
-    final = conversion.to_state(run.state._replace(x=solution.x))
-    return dataclasses.replace(
-        solution, aux=run.aux.tree, history=run.history, state=final, **extras
-    )
+    items = arguments.gather(constraints, penalties)
+    return running.to_the_end(
+        function, given, items, state, max_evals, history, progress, callback
+    ).solution
 
 
 def _advance(job: Job, old: Iterate | None) -> State:
     """The first call of f if there is no state yet, and else one step."""
     budget = np.int32(1 if old is None else MAX_TRIALS)
     run = driver.run(job, old, restarts=False, max_evals=budget, max_steps=1)
-    state = _external(Filtered(job.setup), run.state)
+    state = running.external(Filtered(job.setup), run.state)
     return implicit.refuse(state, Filtered((job, old))).tree
 
 
@@ -310,7 +132,8 @@ def init(
         4.625 1
     """
     given = Setup(as_start(x0), prox, geometry, method, tol, target, fixed)
-    return _advance(prepare(f, args, given, None, has_aux, value_and_grad)[0], None)
+    job, _, _ = running.prepare(running.Function(f, args, has_aux, value_and_grad), given, None)
+    return _advance(job, None)
 
 
 def step(
@@ -342,7 +165,9 @@ def step(
         >>> print(state.x.round(3))
         [3.  0.5]
     """
-    _check_state(state)
+    running.check_state(state)
     given = Setup(state.x, prox, geometry, method, tol, target, fixed)
-    job, _, current = prepare(f, args, given, state, has_aux, value_and_grad)
+    job, _, current = running.prepare(
+        running.Function(f, args, has_aux, value_and_grad), given, state
+    )
     return _advance(job, current)

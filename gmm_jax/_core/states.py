@@ -47,11 +47,13 @@ class Status(enum.IntEnum):
 class Task(enum.IntEnum):
     """What must be done next. The core does those that are due, in this order."""
 
+    JACOBIAN = -1  # call the residuals of a least-squares problem, with their Jacobian
     TRIALS = 0  # call f
-    SCALE = 1  # choose the first metric, now that the first gradient is known
-    CHECK = 2  # go on with the convergence check
-    NEWTON = 3  # go on with its last test, at a smooth point
-    DUAL = 4  # store the last cut, and solve the dual
+    HAND_OVER = 1  # go on without Jacobians
+    SCALE = 2  # choose the first metric, now that the first gradient is known
+    CHECK = 3  # go on with the convergence check
+    NEWTON = 4  # go on with its last test, at a smooth point
+    DUAL = 5  # store the last cut, and solve the dual
 
 
 class Stage(enum.IntEnum):
@@ -188,6 +190,7 @@ class Iterate(NamedTuple):
     checksum: Array  # of the numbers in psi and in the geometry, to notice a change
     version: Array
     own: Any = None  # what only the method itself reads
+    fit: Any = None  # only where the first steps are Levenberg and Marquardt's
     rounds: Rounds | None = None  # only under constraints and penalties
 
     @property

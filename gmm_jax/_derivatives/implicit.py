@@ -244,6 +244,24 @@ def _context(x: Vector, origin: Vector, status: Array, nonsmooth: Array) -> Cont
 
 
 @jax.custom_jvp
+def _with_nan_derivative(result: Any, x: Vector) -> Any:
+    return result
+
+
+@_with_nan_derivative.defjvp
+def _nan_for_derivative(primals: Any, tangents: Any) -> Any:
+    zeros = jax.tree.map(_no_tangent, primals[0])
+    return _with_nan_derivative(*primals), _or_nan(
+        jnp.array(False), zeros, tree.sum_all(tangents[1])
+    )
+
+
+def without_known_derivative(result: Filtered, x: Vector) -> Filtered:
+    """`result`, whose derivative is NaN wherever x has one."""
+    return _with_nan_derivative(result, x) if has_tracers(x) else result
+
+
+@jax.custom_jvp
 def _without_derivative(result: Any, inputs: Any) -> Any:
     return result
 

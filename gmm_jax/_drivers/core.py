@@ -8,10 +8,13 @@
         if is_round_due(state):
             state = next_round(problem, state, ...)       under constraints
 
+A least-squares problem first asks for Jacobians, and those go to `least_squares.observe`.
+
 The state alone decides what comes next, so a run that is stopped and resumed takes the same steps.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +28,7 @@ from gmm_jax._core.states import Iterate, Proposal, Status, Task, is_nonsmooth
 from gmm_jax._jax import control, program, reduce
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Rows, Vector
+from gmm_jax._methods import least_squares
 from gmm_jax._methods import protocol as methods
 from gmm_jax._problem.method import Memory
 from gmm_jax._problem.problem import Problem
@@ -38,9 +42,19 @@ class Answer(NamedTuple):
     rows: RowAnswer | None = None
 
 
+def _start(problem: Problem, x: Vector) -> Iterate:
+    state = methods.of(problem).start(problem, x)
+    return least_squares.begin(problem, state) if problem.has_jacobian else state
+
+
+def _tasks(problem: Problem) -> dict[Task, Callable[[Problem, Iterate], Iterate]]:
+    tasks = methods.of(problem).tasks(problem)
+    return tasks | {Task.HAND_OVER: least_squares.hand_over} if problem.has_jacobian else tasks
+
+
 def begin(problem: Problem, x: Vector, old: Iterate | None, restarts: bool) -> Iterate:
     """A new run, from x or from the point of `old`; or `old` itself unless it `restarts`."""
-    state = control.vary(methods.of(problem).start(problem, x), control.varying_axes(x))
+    state = control.vary(_start(problem, x), control.varying_axes(x))
     if old is not None:
         inner = _internal(problem, old if problem.phi is None else old._replace(rounds=None), state)
         state = restart(problem, inner, inner.x) if restarts else inner
@@ -49,7 +63,7 @@ def begin(problem: Problem, x: Vector, old: Iterate | None, restarts: bool) -> I
 
 def restart(problem: Problem, state: Iterate, x: Vector) -> Iterate:
     """A new run from `x`. It keeps the metric, unless nonsmooth points have shaped that."""
-    fresh = methods.of(problem).start(problem, x)
+    fresh = _start(problem, x)
     usable = jnp.isfinite(state.f) & ~is_nonsmooth(state)
     usable &= (state.status != Status.UNBOUNDED) & (state.status != Status.DIVERGED)
     if state.metric is not None:
@@ -98,7 +112,7 @@ def close_batch(problem: Problem, state: Iterate) -> Iterate:
 
 
 def perform(problem: Problem, task: Task, state: Iterate) -> Iterate:
-    return reduce.once(methods.of(problem).tasks(problem)[task](problem, state), state)
+    return reduce.once(_tasks(problem)[task](problem, state), state)
 
 
 def _if_due(problem: Problem, task: Task, state: Iterate) -> Iterate:
@@ -118,13 +132,13 @@ def supervise(problem: Problem, state: Iterate, until: Task | None = None) -> It
     """Do the tasks that are due. Each can only name a later one, so one pass does them all."""
 
     def in_order(state: Iterate) -> Iterate:
-        for task in sorted(methods.of(problem).tasks(problem)):
+        for task in sorted(_tasks(problem)):
             if task == until:
                 break
             state = _if_due(problem, task, state)
         return state
 
-    return control.update_rarely(state.task != Task.TRIALS, in_order, state)
+    return control.update_rarely(state.task > Task.TRIALS, in_order, state)
 
 
 def is_round_due(state: Iterate) -> Array:

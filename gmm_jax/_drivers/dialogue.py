@@ -21,6 +21,7 @@ from gmm_jax._drivers.core import Answer
 from gmm_jax._jax import compiled, control
 from gmm_jax._jax.packing import Packed, pack, unpack
 from gmm_jax._linalg.vector import Rows, Vector
+from gmm_jax._methods import least_squares
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.problem import Problem
 from gmm_jax._problem.setup import Setup
@@ -170,7 +171,7 @@ class Dialogue:
             self.signals = Signals(*np.asarray(reply.signals).tolist())
 
     def _run(self, work: Callable[..., Iterate], *rest: Any) -> None:
-        optimised = work is _tell_and_ask or not self._is_small
+        optimised = work in (_tell_and_ask, least_squares.observe) or not self._is_small
         self.adopt(_compiled(work, optimised)(self.inputs, self.sealed, *rest))
 
     @property
@@ -195,6 +196,9 @@ class Dialogue:
         self._answer = Answer(f, gradient, rows)
         self._run(_tell_and_ask, self._answer)
 
+    def tell_linearised(self, found: least_squares.Linearisation) -> None:
+        self._run(least_squares.observe, found)
+
     def resume(self, old: Iterate) -> None:
         self._run(_resume, Filtered(old))
 
@@ -207,7 +211,7 @@ class Dialogue:
 
     def settle(self, maps: Filtered) -> None:
         """Do all that is due before the next trial. `maps` need only hold near x."""
-        while self.is_running and self.signals.task != Task.TRIALS:
+        while self.is_running and self.signals.task > Task.TRIALS:
             self._perform()
         if self._has_rounds and not self.is_running:
             survey, x = _survey(self.inputs, self.sealed)

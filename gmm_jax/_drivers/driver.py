@@ -23,8 +23,8 @@ def _without_tangents(values: Any) -> Any:
 
 def _is_eager(job: Job, *others: Any) -> bool:
     """Whether Python can drive. It cannot keep several processes in step."""
-    witness = jax.device_put(0)  # under `jit` it is a tracer, even if all inputs are constants
-    is_traced = setup.has_tracers((Filtered(job), others, witness)) or job.setup.reads_tracers
+    is_traced = setup.has_tracers((Filtered(job), others)) or job.setup.reads_tracers
+    is_traced |= setup.is_tracing()
     return not (is_traced or job.objective.hunts_nans) and jax.process_count() == 1
 
 

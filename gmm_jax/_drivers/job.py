@@ -13,6 +13,7 @@ from gmm_jax._drivers.history import History
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.oracle import Objective
 from gmm_jax._problem.problem import Problem
+from gmm_jax._problem.residuals import Jacobian
 from gmm_jax._problem.setup import Setup
 
 NO_LIMIT = np.iinfo(np.int32).max
@@ -26,6 +27,7 @@ class Job(NamedTuple):
     setup: Setup
     objective: Objective
     maps: Any = None  # of the constraints and the penalties
+    jacobian: Jacobian | None = None  # of a least-squares problem
     history: int = 0  # its length
     progress: bool = False
 

@@ -14,15 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmm_jax._core.states import Iterate, Status
+from gmm_jax._core.states import Iterate, Status, Task
 from gmm_jax._drivers import traced
 from gmm_jax._drivers.dialogue import Dialogue, Reply, Sealed, reply
 from gmm_jax._drivers.history import History, empty_history
 from gmm_jax._drivers.job import Job, Run, blank_aux, recorded, show
 from gmm_jax._jax import compiled, control
 from gmm_jax._linalg.vector import Vector
+from gmm_jax._methods import least_squares
+from gmm_jax._problem import composite
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.residuals import Columns, Jacobian
+from gmm_jax._problem.setup import Setup, has_tracers, is_tracing
 
 # After this many calls of f, the trials are compiled together with f, which spares their dispatch.
 # The two ways round differently, so only the state may decide between them.
@@ -37,6 +41,32 @@ _QUICK = control.quick_to_compile(optimised=True)
 @functools.partial(compiled.jit, compiler_options=_QUICK)
 def _evaluate(objective: Objective, point: Vector) -> tuple[Array, Vector, Filtered]:
     return objective(point)
+
+
+def _columns(inputs: Filtered, x: Vector) -> Columns:
+    given, jacobian = inputs.tree
+    layout = composite.lay_out(given.prox, given.x)
+    found = jacobian.at(layout, x)
+    return found._replace(transposed=found.transposed.astype(layout.dtype))
+
+
+_quick_columns = compiled.jit(_columns, compiler_options=_QUICK)
+_nested_columns = compiled.jit(_columns)
+
+
+def columns(given: Setup, jacobian: Jacobian, x: Vector) -> Columns:
+    """One program serves the steps and the errors."""
+    inputs = Filtered((Setup(given.x, given.prox), jacobian))
+    is_traced = has_tracers((inputs, x)) or is_tracing()
+    return (_nested_columns if is_traced else _quick_columns)(inputs, x)
+
+
+@functools.partial(compiled.jit, compiler_options=_QUICK)
+def _linearise(
+    inputs: Filtered, loss: Filtered, r: Array, transposed: Array
+) -> tuple[least_squares.Linearisation, Vector]:
+    found = least_squares.linearise(loss.tree, r, transposed)
+    return found, composite.lay_out(inputs.tree.prox, inputs.tree.x).unravel(found.gradient)
 
 
 @functools.partial(compiled.jit, donate_argnums=1, compiler_options=_QUICK)
@@ -100,8 +130,14 @@ class _Runner:
 
     def trial(self) -> None:
         dialogue = self.dialogue
-        f, gradient, aux = _evaluate(self.job.objective, dialogue.ask())
-        dialogue.tell(f, gradient, self.maps)
+        jacobian = self.job.jacobian
+        if jacobian is not None and dialogue.signals.task == Task.JACOBIAN:
+            r, transposed, aux = columns(self.job.setup, jacobian, dialogue.ask())
+            found, gradient = _linearise(dialogue.inputs, Filtered(jacobian.loss), r, transposed)
+            dialogue.tell_linearised(found)
+        else:
+            f, gradient, aux = _evaluate(self.job.objective, dialogue.ask())
+            dialogue.tell(f, gradient, self.maps)
         if dialogue.signals.has_moved or self.at_x is None:
             self.at_x = (aux, gradient)
         if dialogue.signals.has_moved:
@@ -160,7 +196,7 @@ def run(
                 return runner.result()._replace(state=dialogue.state._replace(status=stopped))
         if not dialogue.is_running or runner.steps >= max_steps or runner.evals >= max_evals:
             return runner.result()
-        if dialogue.signals.evals < CALLS_FROM_PYTHON:
+        if dialogue.signals.evals < CALLS_FROM_PYTHON or dialogue.signals.task == Task.JACOBIAN:
             runner.trial()
         else:
             runner.fused_trials(max_steps if after_step is None else reported + 1, max_evals)

@@ -21,6 +21,8 @@ from gmm_jax._drivers.history import empty_history
 from gmm_jax._drivers.job import Job, Run, blank_aux, recorded, show
 from gmm_jax._jax import compiled, control, program, reduce
 from gmm_jax._linalg import tree
+from gmm_jax._linalg.vector import Vector
+from gmm_jax._methods import least_squares
 from gmm_jax._methods import protocol as methods
 from gmm_jax._problem.inputs import Filtered
 from gmm_jax._problem.problem import Problem
@@ -41,6 +43,21 @@ def _trial(job: Job, problem: Problem, run: Run) -> Run:
     if run.state.rounds is not None:
         rows = Lagrangian.of(problem).answer(job.maps, run.state.rounds, proposal.point)
     state = core.tell(problem, run.state, proposal, core.Answer(f, gradient, rows))
+    return _after_trial(job, problem, run, state, aux, gradient)
+
+
+def _linearised_trial(job: Job, problem: Problem, run: Run) -> Run:
+    """One call of the residuals, with their Jacobian."""
+    assert job.jacobian is not None
+    r, transposed, aux = job.jacobian.at(problem.layout, run.state.proposal.point)
+    found = least_squares.linearise(job.jacobian.loss, r, transposed.astype(problem.layout.dtype))
+    state = reduce.once(least_squares.observe(problem, run.state, found), run.state)
+    return _after_trial(job, problem, run, state, aux, problem.layout.unravel(found.gradient))
+
+
+def _after_trial(
+    job: Job, problem: Problem, run: Run, state: Iterate, aux: Any, gradient: Vector
+) -> Run:
     if job.progress:
         show(problem, state, run.before)
     moved = state.outcome.serious
@@ -102,7 +119,7 @@ def loop(problem: Problem, trial: Trial, going: Going, carry: Any, maps: Any = N
 
 
 def _resumed(job: Job, problem: Problem, old: Iterate, run: Run) -> Run:
-    trial = functools.partial(_trial, job, problem)
+    trial = functools.partial(_linearised_trial if problem.has_jacobian else _trial, job, problem)
     run = control.update_if(run.state.status == Status.RUNNING, trial, run)
     state, same = core.resume(problem, run.state, old)
     before = core.counts(state) - core.counts(run.state)
@@ -123,8 +140,14 @@ def _everything(job: Job, old: Iterate | None, limits: Array, restarts: bool) ->
     )
     if old is not None and job.may_resume(old, restarts):
         run = _resumed(job, problem, old, run)
-    trial = functools.partial(_trial, job, problem)
-    return loop(problem, trial, _going(limits, run), run, job.maps)
+    going = _going(limits, run)
+    if problem.has_jacobian:
+        run = control.while_loop(
+            lambda run: going(run.state) & (run.state.task == Task.JACOBIAN),
+            functools.partial(_linearised_trial, job, problem),
+            run,
+        )
+    return loop(problem, functools.partial(_trial, job, problem), going, run, job.maps)
 
 
 @functools.partial(compiled.jit, static_argnums=3)

@@ -136,6 +136,10 @@ class Program:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *operands)
         return self.code.results.unflatten(map(jnp.asarray, results))
 
+    def shapes(self) -> Any:
+        """Of its results."""
+        return self.code.results.unflatten(atom.aval for atom in self.code.jaxpr.outvars)
+
     def parts_taken(self, array: Any) -> list[str]:
         """The operations that take a part or a summary of one of its `arrays`, products apart."""
         jaxpr = self.code.jaxpr

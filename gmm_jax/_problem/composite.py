@@ -97,11 +97,36 @@ def is_free(term: Term) -> bool:
     return isinstance(term, Separable) and not jax.tree.leaves(term)
 
 
+def is_separable(prox: Any) -> bool:
+    terms = jax.tree.leaves(prox, lambda node: isinstance(node, Term))
+    return all(isinstance(term, Separable) for term in terms)
+
+
+def _by_name(option: str, given: Any, x: Any) -> Any:
+    """`given` as a prefix of x, where a dict may name only some of the children of a node."""
+    if not isinstance(given, dict | list | tuple) or jax.tree_util.all_leaves([x]):
+        return given
+    found, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+    if not isinstance(given, dict):
+        if type(given) is not type(x) or len(given) != len(found):
+            return given
+        given = dict(zip((jax.tree_util.keystr(path, simple=True) for path, _ in found), given))
+    children = {jax.tree_util.keystr(path, simple=True): child for path, child in found}
+    named = {str(name): part for name, part in given.items()}
+    if unknown := [name for name in named if name not in children]:
+        raise ValueError(
+            f"`{option}` names {', '.join(map(repr, unknown))}, which x0 does not have there. It "
+            f"must be a pytree prefix of x0, whose names are {', '.join(map(repr, children))}."
+        )
+    parts = [_by_name(option, named.get(name), child) for name, child in children.items()]
+    return jax.tree.unflatten(structure, parts)
+
+
 def _covered(prox: Any, x: Any) -> Iterator[tuple[str, Term, Any, range]]:
     """Each term with a label for errors, its part of x, and the positions of that part's leaves."""
     prefix: Any
     terms, prefix = jax.tree.flatten_with_path(
-        prox, is_leaf=lambda node: node is None or isinstance(node, Term)
+        _by_name("prox", prox, x), is_leaf=lambda node: node is None or isinstance(node, Term)
     )
     for path, term in terms:
         if term is not None and not isinstance(term, Term):
@@ -206,6 +231,7 @@ def held(fixed: Any, x: Any, layout: Layout) -> Vector | None:
             return jax.tree.map(functools.partial(spread, mask), part)
         return jax.tree.map(walk, mask, part, is_leaf=lambda node: node is not mask)
 
+    fixed = _by_name("fixed", fixed, x)
     try:
         return Vector(block != 0 for block in layout.pack(walk(fixed, x)))
     except (TypeError, ValueError) as error:

@@ -47,7 +47,7 @@ def as_value(value: Any, source: str) -> Array:
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
 
 
-def _pair(result: Any, option: str, form: str) -> tuple[Any, Any]:
+def as_pair(result: Any, option: str, form: str) -> tuple[Any, Any]:
     if not isinstance(result, tuple | list) or len(result) != 2:
         raise TypeError(f"With {option}=True, `f` must return {form}.")
     return result[0], result[1]
@@ -165,9 +165,9 @@ def trace(
         result = f(layout.unpack(x), *args.tree)
         gradient = None
         if value_and_grad:
-            result, given = _pair(result, "value_and_grad", "(value, gradient)")
+            result, given = as_pair(result, "value_and_grad", "(value, gradient)")
             gradient = as_gradient(layout, given)
-        value, aux = _pair(result, "has_aux", "(value, aux)") if has_aux else (result, None)
+        value, aux = as_pair(result, "has_aux", "(value, aux)") if has_aux else (result, None)
         return as_value(value, "The value of `f`"), gradient, Filtered(aux)
 
     def attempt(args: tuple[Any, ...]) -> Objective:
@@ -208,8 +208,12 @@ def _unless_misread(objective: Objective, tables: Any, arrays: Any) -> Objective
     return objective
 
 
+class NotTraceableError(TypeError):
+    """A function needed the values of its arguments."""
+
+
 def _not_traceable(subject: str) -> TypeError:
-    return TypeError(
+    return NotTraceableError(
         f"{subject} must be written in JAX, which calls it with placeholders for x and for the "
         "arrays and floats in `args`. It has passed one to NumPy, pandas or a Python `if`. Use "
         "jax.numpy and jnp.where, and turn tables that it closes over into arrays. For a function "

@@ -39,6 +39,7 @@ class Problem:
     # mean a frozen entry.
     in_user_loop: bool
     is_smooth: bool  # f is proven to be, so it gets no dual
+    has_jacobian: bool  # the first steps are Levenberg and Marquardt's
     numbers: list[Any]  # in the user's prox and geometry
     phi: "Problem | None"  # its psi is the constraints and the penalties, as a term of their rows
 
@@ -68,7 +69,7 @@ class Problem:
     @property
     def runs_in_groups(self) -> bool:
         """Whether a batch of these problems is faster in lockstep than in turns, even on a CPU."""
-        return self.is_small and self.pairs > 0 and self.is_free
+        return self.is_small and self.pairs > 0 and (self.is_free or self.has_jacobian)
 
     @property
     def has_dual(self) -> bool:

@@ -35,6 +35,11 @@ def has_tracers(values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_tracing() -> bool:
+    """Under `jit` even a constant is a tracer."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
 def on_device(values: T) -> T:
     """Transfer once and explicitly, rather than at each compiled piece."""
     return jax.tree.map(lambda v: v if isinstance(v, Array) else jax.device_put(v), values)
@@ -85,6 +90,7 @@ class Setup(NamedTuple):
     in_user_loop: bool = False
     ignores_bounds: bool = False
     is_smooth: bool = False
+    has_jacobian: bool = False
     phi: "Setup | None" = None  # the constraints and the penalties, for points like their rows
     witness: _Witness | None = None
 
@@ -121,6 +127,7 @@ class Setup(NamedTuple):
             held=composite.held(self.fixed, self.x, layout),
             in_user_loop=self.in_user_loop,
             is_smooth=self.is_smooth and geometry.has_known_domain,
+            has_jacobian=self.has_jacobian,
             numbers=[leaf for leaf in parameters if _is_number(leaf)],
             phi=self.phi and self.phi.problem(),
         )
@@ -183,11 +190,11 @@ class Setup(NamedTuple):
     ) -> tuple[Objective, Objective]:
         """f as it is now: for derivatives of the solution, and for the iteration."""
         layout = composite.lay_out(self.prox, self.x)
-        plain, x = oracle.trace_varying(f, layout, _example(layout), args, self, **options)
+        plain, x = oracle.trace_varying(f, layout, example(layout), args, self, **options)
         return plain, plain.cacheable(x)
 
 
-def _example(layout: Layout) -> Any:
+def example(layout: Layout) -> Any:
     """Blocks to trace with. Shapes will do, and compile nothing, unless a mesh is involved."""
     if control.on_a_mesh(layout.variables):
         return layout.pack(layout.structure.unflatten(layout.leaves))

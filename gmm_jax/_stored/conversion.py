@@ -10,6 +10,7 @@ from typing import Any
 
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg.vector import Vector
+from gmm_jax._methods.least_squares.iteration import Fit
 from gmm_jax._methods.protocol import OWN_STATES
 from gmm_jax._stored.states import State
 
@@ -34,7 +35,7 @@ def _kinds(kind: Any) -> dict[str, list[Any]]:
     return {
         name: [option for option in (hint, *typing.get_args(hint)) if hasattr(option, "_fields")]
         for name, hint in typing.get_type_hints(kind).items()
-    } | ({"own": list(OWN_STATES)} if kind is Iterate else {})
+    } | ({"own": list(OWN_STATES), "fit": [Fit]} if kind is Iterate else {})
 
 
 def from_fields(kind: Any, fields: Mapping[str, Any]) -> Any:

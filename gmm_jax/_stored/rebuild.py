@@ -71,6 +71,7 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
         bundle=cuts._replace(stored_at=stored_at),
         progress=states.new_progress(calls, value),
         own=like.own and like.own.afresh(x),
+        fit=like.fit,  # it is not read: the run goes on without Jacobians
         rounds=rounds,
     )
 

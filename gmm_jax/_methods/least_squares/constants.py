@@ -1,0 +1,32 @@
+"""The tuned numbers of the method for least squares."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Constants:
+    # Where a robust loss does not curve upwards, the model keeps this share of `slope / r`.
+    least_weight: float = 0.05
+    # The first damping, as a share of F or of the most that an entry's scale could gain.
+    first_damping: float = 0.1
+    # A step that the model predicts well multiplies the damping by no less than this. One whose
+    # gain is hidden by rounding multiplies it by this.
+    least_factor: float = 0.1
+    hidden_factor: float = 1e-2
+    # With this many residuals, the last step may promise one rounding of F. With more it promises
+    # less, so that it stays a tiny share of a standard error.
+    usual_rows: float = 100.0
+    # That step is also at most this share of the scales, or x may be drifting off on a plateau.
+    short: float = 1e-3
+    # A column is independent of those before it if this many roundings of it are left.
+    independent: float = 16.0
+    # Progress is a promised fall that shrinks by this factor.
+    progress: float = 0.1
+    # Trials without progress before the hand-over: far from the end, and once the promised fall is
+    # this share of F. There, slow steps mean a large residual or noise.
+    patience: int = 100
+    patience_near_the_end: int = 12
+    near_the_end: float = 1e-2
+
+
+TUNED = Constants()

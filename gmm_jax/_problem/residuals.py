@@ -1,0 +1,151 @@
+"""A sum of losses of residuals, and their Jacobian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gmm_jax._jax import keys, program
+from gmm_jax._jax.program import Program
+from gmm_jax._linalg.vector import Vector
+from gmm_jax._problem.inputs import Filtered, is_numeric
+from gmm_jax._problem.layout import Layout
+from gmm_jax._problem.oracle import Objective, as_pair
+
+# Derivatives are taken in as many directions at a time as give this many entries.
+_ENTRIES_AT_ONCE = 2**22
+# A step is worth a Jacobian of at most so many variables, passes over the residuals, and entries.
+_MAX_VARIABLES = 128
+_MAX_PASSES = 256
+_MAX_ENTRIES = 2**26
+
+# Each is `rho(u^2)`, and about `u^2` near zero.
+_LOSSES: dict[str, Callable[[Array], Array]] = {
+    "linear": jnp.square,
+    "soft_l1": lambda u: 2 * u * (u / (jnp.sqrt(1 + u**2) + 1)),
+    "huber": lambda u: jnp.where(jnp.abs(u) <= 1, u**2, 2 * jnp.abs(u) - 1),
+    "cauchy": lambda u: jnp.log1p(u**2),
+    "arctan": lambda u: jnp.arctan(u**2),
+}
+
+
+class Loss(NamedTuple):
+    """`scale^2 rho((r / scale)^2) / 2` for each residual r. It passes `jit` as a `Filtered`."""
+
+    name: str
+    scale: Any
+
+    @classmethod
+    def named(cls, name: Any, scale: Any) -> "Loss":
+        if not isinstance(name, str) or name not in _LOSSES:
+            raise ValueError(
+                f"`loss` must be one of {', '.join(map(repr, _LOSSES))}, got {name!r}."
+            )
+        return cls(name, scale if name != "linear" else None)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.name != "linear"
+
+    def of(self, r: Array) -> Array:
+        if not self.is_robust:
+            return r**2 / 2
+        scale = jnp.where(self.scale > 0, self.scale, jnp.nan).astype(r.dtype)
+        return scale**2 * _LOSSES[self.name](r / scale) / 2
+
+    def derivatives(self, r: Array) -> tuple[Array, Array]:
+        """The first and the second, for each residual."""
+        ones = jnp.ones_like(r)
+        return jax.jvp(lambda r: jax.jvp(self.of, (r,), (ones,))[1], (r,), (ones,))
+
+
+def _as_vector(result: Any) -> Array:
+    """A complex residual counts as two."""
+    leaves = jax.tree.leaves(result)
+    if not leaves or not all(map(is_numeric, leaves)):
+        raise TypeError(f"`residuals` must return an array or a pytree of arrays, got {result!r}.")
+    parts = [jnp.ravel(leaf) for leaf in map(jnp.asarray, leaves)]
+    parts = [half for p in parts for half in ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,))]
+    dtype = functools.reduce(jnp.promote_types, (p.dtype for p in parts), jnp.dtype("float32"))
+    return jnp.concatenate([part.astype(dtype) for part in parts])
+
+
+def as_objective(residuals: Callable[..., Any], loss: Loss, has_aux: bool) -> Callable[..., Any]:
+    """The f of `solve`. Its aux is the vector of residuals, and the user's own aux."""
+
+    def f(x: Any, *args: Any) -> tuple[Array, tuple[Array, Any]]:
+        result = residuals(x, *args)
+        result, aux = as_pair(result, "has_aux", "(residuals, aux)") if has_aux else (result, None)
+        r = _as_vector(result)
+        return jnp.sum(loss.of(r)), (r, aux)
+
+    return f
+
+
+class Columns(NamedTuple):
+    """The residuals at a point, to first order."""
+
+    residuals: Array  # r
+    transposed: Array  # J^T, with the variables in the order of `ravel_pytree`
+    aux: Filtered  # as the objective gives it
+
+
+def _columns(objective: Objective, layout: Layout, in_reverse: bool, x: Vector) -> Columns:
+    def residuals(flat: Array) -> tuple[Array, Filtered]:
+        aux = objective.program(layout.unravel(flat))[2]
+        return aux.tree[0], aux
+
+    flat = layout.ravel(x)
+    r, aux = residuals(flat)
+    at_once = max(_ENTRIES_AT_ONCE // max(r.size, flat.size), 1)
+
+    def along_axes(product: Callable[[Array], Array], like: Array) -> Array:
+        def along(i: Array) -> Array:
+            return product(jnp.zeros_like(like) + (jnp.arange(like.size) == i))
+
+        if like.size <= at_once:
+            return jax.vmap(along)(jnp.arange(like.size))
+        return lax.map(along, jnp.arange(like.size), batch_size=at_once)
+
+    if in_reverse:
+        pull = jax.vjp(residuals, flat, has_aux=True)[1]
+        return Columns(r, along_axes(lambda u: pull(u)[0], r).T, aux)
+    transposed = along_axes(lambda v: jax.jvp(residuals, (flat,), (v,), has_aux=True)[1], flat)
+    return Columns(r, transposed, aux)
+
+
+class Jacobian(NamedTuple):
+    """Of an objective from `as_objective`, for a real x."""
+
+    objective: Objective
+    loss: Loss
+    rows: int
+    in_reverse: bool
+    traced: Program | None  # where rules for derivatives would be missing from the objective's key
+
+    @classmethod
+    def of(cls, objective: Objective, layout: Layout, x: Vector, loss: Loss) -> "Jacobian":
+        """The mode of differentiation is the one that exists, or that takes fewer passes."""
+        code = objective.program.code
+        rows = objective.program.shapes()[2].tree[0].size
+        has_loops = any(eqn.primitive.name == "while" for eqn in keys.equations(code.jaxpr))
+        found = cls(objective, loss, rows, rows < layout.size and not has_loops, None)
+        if not code.has_rules:
+            return found
+        traced = program.trace(functools.partial(found.at, layout), (x,))
+        if traced.code.lacks_forward_rule:
+            found = found._replace(in_reverse=True)
+            traced = program.trace(functools.partial(found.at, layout), (x,))
+        return found._replace(traced=traced)
+
+    def at(self, layout: Layout, x: Vector) -> Columns:
+        if self.traced is not None:
+            return self.traced(x)
+        return _columns(self.objective, layout, self.in_reverse, x)
+
+    def is_affordable(self, size: int) -> bool:
+        passes = self.rows if self.in_reverse else size
+        return size <= _MAX_VARIABLES and passes <= _MAX_PASSES and size * self.rows <= _MAX_ENTRIES

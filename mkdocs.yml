@@ -75,6 +75,7 @@ nav:
           - results/constrained.md
           - results/hock_schittkowski.md
           - results/weight.md
+          - results/edits.md
           - results/scaling.md
           - results/ablation.md
           - results/stochastic.md

@@ -23,6 +23,7 @@ NAMES = (
     "accelerated",
     "ablation",
     "weight",
+    "edits",
     "scaling",
     "stochastic",
     "tables",

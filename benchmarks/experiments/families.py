@@ -17,6 +17,7 @@ from jax import Array
 import gmm_jax
 from benchmarks.report import Options, Page, release_programs
 from gmm_jax import prox
+from gmm_jax._linalg.vector import Vector
 
 ROWS = 120
 SHAPE = (4, 5)
@@ -95,7 +96,8 @@ def _prox_and_value(term: str, weight: Array, length: Array, x: Array) -> tuple[
     psi = TERMS[term](weight, length)
     if psi is None:
         return x, jnp.zeros(())
-    return psi.prox((x,), (jnp.full(SHAPE, length / weight / 2),))[0], psi.value((x,))
+    h = Vector([jnp.full(SHAPE, length / weight / 2)])
+    return psi.prox(Vector([x]), h)[0], psi.value(Vector([x]))
 
 
 def _design(rng: np.random.Generator, kind: str, limit: float) -> np.ndarray:

@@ -24,6 +24,7 @@ NAMES = (
     "accelerated",
     "ablation",
     "weight",
+    "edits",
     "scaling",
     "stochastic",
     "tables",

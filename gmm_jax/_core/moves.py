@@ -6,7 +6,15 @@ from jax import Array
 from gmm_jax._core import tolerances
 from gmm_jax._core.constants import TRIAL
 from gmm_jax._core.measurement import Measured
-from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds, has_started
+from gmm_jax._core.states import (
+    Iterate,
+    Proposal,
+    Stage,
+    Status,
+    first_that_holds,
+    has_started,
+    is_nonsmooth,
+)
 from gmm_jax._linalg import tree
 from gmm_jax._problem.problem import Problem
 
@@ -33,17 +41,21 @@ def is_serious(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     return outcome.finite & jnp.where(is_step, armijo, helps)
 
 
-def _next_roughness(state: Iterate, proposal: Proposal, seen: Measured) -> Array:
+def _next_roughness(problem: Problem, state: Iterate, proposal: Proposal, seen: Measured) -> Array:
     """A smooth f looks like a parabola once steps are short. A nonsmooth one never does.
 
     Nor does a curved valley, but there f is visibly not convex, and cuts would be false walls.
     Its roughness never comes as near to 1 as that of a nonsmooth f does. A line along such a
     valley climbs its wall as a fourth power, so that shape is no evidence either way.
     """
+    if problem.is_smooth:
+        return state.roughness
     outcome = seen.outcome
     noise = state.rounding + seen.noise
     change = TRIAL.roughness_rate * ((seen.misfit > TRIAL.parabola) - state.roughness)
     change = jnp.where(TRIAL.parabola * outcome.curvature > 3 * noise, change, 0)
+    is_evidence = (outcome.length < problem.corners_below) | is_nonsmooth(state)
+    change = jnp.where(is_evidence, change, jnp.minimum(change, 0))
     shape = outcome.error / outcome.curvature
     change = jnp.where((shape > TRIAL.quartic[0]) & (shape < TRIAL.quartic[1]), 0, change)
     least_error = jnp.minimum(outcome.error, outcome.curvature - outcome.error)
@@ -85,7 +97,7 @@ def move(
         rounding=jnp.where(moves, seen.rounding, state.rounding),
         noise=seen.noise
         * jnp.where(serious, jnp.fmin(seen.height / tolerances.height(state), 1), 1),
-        roughness=_next_roughness(state, proposal, seen),
+        roughness=_next_roughness(problem, state, proposal, seen),
         proposal=state.proposal._replace(pending=jnp.array(False)),
         outcome=outcome._replace(serious=moves),
     )

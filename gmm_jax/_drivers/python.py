@@ -182,7 +182,8 @@ def run(
     max_evals: int,
     after_step: Callable[[Iterate], Any] | None,
 ) -> Run:
-    runner = _Runner(job, old, restarts)
+    # The dual is only compiled when it is due, so one core serves smooth functions and others.
+    runner = _Runner(job._replace(setup=job.setup._replace(is_smooth=False)), old, restarts)
     dialogue = runner.dialogue
     if old is not None and job.may_resume(old, restarts) and dialogue.is_running:
         runner.resume(old)

@@ -10,6 +10,8 @@ So a rounded corner only counts as smooth if no data shift it, and no unknown nu
 """
 
 import enum
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -183,10 +185,56 @@ def _parts(eqn: Any, facts: list[_Fact]) -> _Part:
     return parts & ~_Part.CREASED if name in _EXPONENTIALS else parts
 
 
+def _either(*facts: _Fact) -> _Fact:
+    parts = functools.reduce(operator.or_, (fact.parts for fact in facts))
+    return _Fact(parts, min(fact.sign for fact in facts))
+
+
+def _of_loop(eqn: Any, facts: list[_Fact]) -> list[_Fact]:
+    """What holds for the carry after any number of trips."""
+    params = eqn.params
+    if eqn.primitive.name == "scan":
+        body = params["jaxpr"]
+        start = params["num_consts"]
+        count = params["num_carry"]
+    else:
+        body = params["body_jaxpr"]
+        start = params["body_nconsts"]
+        count = len(eqn.outvars)
+    skipped = params.get("cond_nconsts", 0)
+    inputs = facts[skipped:]
+    while True:
+        carry = inputs[start : start + count]
+        results = _of_jaxpr(body, inputs)
+        widened = list(map(_either, carry, results))
+        if widened == carry:
+            break
+        inputs[start : start + count] = widened
+    if "cond_jaxpr" in params and _of_jaxpr(params["cond_jaxpr"], facts[:skipped] + carry)[0].parts:
+        return [_Fact(_Part.DOUBTFUL)] * count  # the number of trips depends on x
+    return carry + results[count:]
+
+
+def _of_linear_solve(eqn: Any, facts: list[_Fact]) -> list[_Fact]:
+    """It is continuous in the matrix and the right side, whatever pivots or steps it takes."""
+    lengths = eqn.params["const_lengths"]
+    operands = facts[: lengths.matvec] + facts[sum(lengths) :]
+    images = _of_jaxpr(eqn.params["jaxprs"].matvec, operands)
+    parts = _either(*operands, *images).parts
+    return [_Fact(parts | _Part.MIXED if _Part.STEPPING in parts else parts)] * len(eqn.outvars)
+
+
 def _of_equation(eqn: Any, facts: list[_Fact]) -> list[_Fact]:
     name = eqn.primitive.name
     if name in _CALLS:
         return _of_jaxpr(keys.inner_jaxprs(eqn)[0], facts)
+    if name in ("scan", "while"):
+        return _of_loop(eqn, facts)
+    if name == "cond" and not facts[0].parts:
+        branches = [_of_jaxpr(branch, facts[1:]) for branch in eqn.params["branches"]]
+        return [_either(*results) for results in zip(*branches)]
+    if name == "custom_linear_solve":
+        return _of_linear_solve(eqn, facts)
     number = facts[0].number if name in ("broadcast_in_dim", "convert_element_type") else None
     return [_Fact(_parts(eqn, facts), _sign(eqn, facts), number)] * len(eqn.outvars)
 

@@ -38,7 +38,8 @@ class Problem:
     # In a user's own loop the run goes on until rounding ends it, and a zero in the gradient may
     # mean a frozen entry.
     in_user_loop: bool
-    is_smooth: bool  # f is proven to be, so it gets no dual
+    is_smooth: bool  # f is proven to be, and no code for a dual is compiled
+    corners_below: Array | float  # only a step of at most this relative length can show a corner
     has_jacobian: bool  # the first steps are Levenberg and Marquardt's
     numbers: list[Any]  # in the user's prox and geometry
     phi: "Problem | None"  # its psi is the constraints and the penalties, as a term of their rows
@@ -78,7 +79,7 @@ class Problem:
 
     def unless_smooth(self, condition: Array) -> Array:
         """For a smooth f a constant false, so that what depends on it is not compiled."""
-        return condition & (not self.is_smooth)
+        return condition & (not self.is_smooth and self.corners_below > 0)
 
     @property
     def corrects_overshoot(self) -> bool:

@@ -1,11 +1,13 @@
 """A call's arguments as one pytree, from which any compiled piece can build the same problem."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gmm_jax import _terms
@@ -29,6 +31,9 @@ from gmm_jax._problem.problem import Problem, check_options
 from gmm_jax._terms import Term
 
 T = TypeVar("T")
+
+# A step is short enough to tell a corner from a curve at this power of the rounding.
+_SHORT = 1 / 6
 
 
 def has_tracers(values: Any) -> bool:
@@ -90,6 +95,7 @@ class Setup(NamedTuple):
     in_user_loop: bool = False
     ignores_bounds: bool = False
     is_smooth: bool = False
+    corners_below: Any = math.inf
     has_jacobian: bool = False
     phi: "Setup | None" = None  # the constraints and the penalties, for points like their rows
     witness: _Witness | None = None
@@ -126,7 +132,8 @@ class Setup(NamedTuple):
             noise=self.noise,
             held=composite.held(self.fixed, self.x, layout),
             in_user_loop=self.in_user_loop,
-            is_smooth=self.is_smooth and geometry.has_known_domain,
+            is_smooth=self.is_smooth,
+            corners_below=self.corners_below,
             has_jacobian=self.has_jacobian,
             numbers=[leaf for leaf in parameters if _is_number(leaf)],
             phi=self.phi and self.phi.problem(),
@@ -151,15 +158,27 @@ class Setup(NamedTuple):
             has_corners=has_corners,
         )
 
+    def _corners_below(self, layout: Layout, smoothness: Smoothness) -> float:
+        """A sharp curve looks like a corner from afar, so an unknown f is judged by short steps."""
+        is_plain = self.method is None and self.phi is None  # the rows may have corners too
+        if (
+            not is_plain
+            or smoothness == Smoothness.CORNERED
+            or isinstance(self.geometry, geometries.Custom)
+        ):
+            return math.inf
+        return 0 if smoothness == Smoothness.SMOOTH else layout.eps**_SHORT
+
     def sized_for(self, cost: float, smoothness: Smoothness = Smoothness.UNKNOWN) -> "Setup":
         """With the defaults for an f of this cost. The cost itself would be a key of its own."""
         layout = composite.lay_out(self.prox, self.x)
         has_corners = layout.size > ROOM_FOR_A_VERTEX and smoothness == Smoothness.CORNERED
+        corners_below = self._corners_below(layout, smoothness)
         return self._replace(
             memory=self._memory(layout, cost, has_corners),
             prox_step=default_prox_step(layout.size, cost) if self._has_prox else ProxStep.EXACT,
-            # The maps of the constraints may have corners of their own.
-            is_smooth=smoothness == Smoothness.SMOOTH and self.method is None and self.phi is None,
+            is_smooth=corners_below == 0,
+            corners_below=jax.device_put(np.float32(corners_below)),
         )
 
     @property

@@ -53,6 +53,10 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
     height = tolerances.height(state)
     # Cancellation inside f can cause this much. More than that is no rounding.
     cancelled = jnp.sqrt(height) * jnp.sqrt(problem.layout.eps * height + turn.gauge.rounding_of_x)
+    # An F that is all noise is what is left of terms as large as its fall.
+    is_all_noise = height <= NEWTON.excused * state.noise
+    terms = NEWTON.excused**2 * (state.first_value - state.lowest_value)
+    cancelled += jnp.where(is_all_noise, problem.layout.eps * terms, 0)
     noise = jnp.minimum(NEWTON.excused * tolerances.noise(state), cancelled)
     slight = TRIAL.slight * height + NEWTON.excused**2 * turn.gauge.rounding_of_x
     doubt = jnp.minimum(turn.found.doubt, slight)
@@ -136,7 +140,7 @@ def advance(problem: Problem, state: Iterate) -> tuple[Iterate, Result]:
     turn = sweep.turn(problem, state)
     found = turn.found
     passes, residual = _test(problem, state, turn)
-    is_sharp = turn.probe.is_sharp & problem.has_dual
+    is_sharp = problem.unless_smooth(turn.probe.is_sharp & problem.has_dual)
 
     last = state.outcome
     stepped = state.check.stage == Stage.STEP

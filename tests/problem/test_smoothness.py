@@ -57,6 +57,48 @@ def test_the_usual_losses_are_proven_smooth(loss):
     assert is_proven_smooth(lambda x, y: jnp.sum(loss(MATRIX @ x, y)), np.zeros(400), np.ones(3))
 
 
+def kernel(x):
+    return jnp.exp(x[0]) * jnp.ones((3, 3)) + jnp.exp(x[1]) * jnp.eye(3)
+
+
+def recurrence(step):
+    return lambda x: jax.lax.scan(lambda c, u: (step(c * x[0]) + x[1] * u, c), 1.0, jnp.ones(4))[0]
+
+
+def until_small(x):
+    return jax.lax.while_loop(lambda c: c > 0.1, lambda c: c / 2, x[0])
+
+
+@pytest.mark.parametrize(
+    ("f", "is_smooth"),
+    [
+        (recurrence(jnp.sin), True),
+        (recurrence(jnp.abs), False),
+        (recurrence(lambda c: jnp.where(c > 3, c, 2 * c)), False),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda _, c: jnp.tanh(c), x).sum(), True),
+        (until_small, False),
+        (lambda x: jax.lax.cond(jnp.ones(()) > 0, jnp.sin, jnp.cos, x).sum(), True),
+        (lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x).sum(), False),
+        (lambda x: jnp.linalg.solve(kernel(x), jnp.ones(3)).sum(), True),
+        (lambda x: jnp.linalg.solve(kernel(jnp.abs(x)), jnp.ones(3)).sum(), False),
+        (lambda x: jnp.linalg.slogdet(kernel(x))[1], True),
+        (lambda x: jnp.log(jnp.diag(jnp.linalg.cholesky(kernel(x)))).sum(), True),
+        (lambda x: jnp.linalg.eigvalsh(kernel(x))[-1], False),
+    ],
+)
+def test_loops_branches_and_linear_algebra(f, is_smooth):
+    assert is_proven_smooth(f, np.ones(2)) == is_smooth
+
+
+@pytest.mark.parametrize("loss", [optax.losses.huber_loss, lambda r: jnp.maximum(1 - r, 0) ** 2])
+def test_a_piecewise_parabola_takes_no_step_of_the_dual(loss):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(20, 5))
+    targets = 30 * rng.normal(size=20)
+    sol = gmm_jax.solve(lambda x: jnp.sum(loss(design @ x - targets)), np.zeros(5))
+    assert sol.success and sol.num_dual_steps == 0 and np.abs(sol.grad).max() < 1e-6
+
+
 # Each has its corner, if any, where its argument is zero.
 UNARY = [
     *(jnp.sin, jnp.tanh, jnp.square, jax.nn.softplus, jax.nn.sigmoid, lambda u: jnp.sqrt(1 + u**2)),
@@ -99,8 +141,9 @@ def test_no_random_expression_with_a_jump_is_called_smooth():
         lambda r, t: jnp.sqrt(r**2 + 1e-20),
         lambda r, t: 1e-12 * jnp.logaddexp(r / 1e-12, -r / 1e-12),
         lambda r, t: t * jnp.logaddexp(r / t, -r / t),
+        lambda r, t: optax.losses.huber_loss(r, delta=t) / t,
     ],
-    ids=["root", "cold", "cold by an argument"],
+    ids=["root", "cold", "cold by an argument", "Huber"],
 )
 def test_a_corner_that_is_rounded_below_the_dtype_still_ends_right(loss):
     rng = np.random.default_rng(0)

@@ -57,6 +57,7 @@ class Function(NamedTuple):
     loss: Loss | None = None  # if it is a sum of losses, whose aux begins with the residuals
 
 
+@control.own_rules()
 def _with_jacobian(job: Job, plain: Objective, loss: Loss) -> Job:
     """The steps use it if it is cheap, and if psi leaves them a linear least-squares problem."""
     given = job.setup

@@ -249,6 +249,7 @@ def _with_nan_derivative(result: Any, x: Vector) -> Any:
 
 
 @_with_nan_derivative.defjvp
+@control.own_rules()
 def _nan_for_derivative(primals: Any, tangents: Any) -> Any:
     zeros = jax.tree.map(_no_tangent, primals[0])
     return _with_nan_derivative(*primals), _or_nan(

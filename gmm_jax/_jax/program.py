@@ -140,16 +140,15 @@ class Program:
         """Of its results."""
         return self.code.results.unflatten(atom.aval for atom in self.code.jaxpr.outvars)
 
-    def parts_taken(self, array: Any) -> list[str]:
+    def parts_taken(self, position: int) -> list[str]:
         """The operations that take a part or a summary of one of its `arrays`, products apart."""
         jaxpr = self.code.jaxpr
-        variables = jaxpr.invars[sum(map(len, self.scalars)) :]
-        own = [var for var, carried in zip(variables, self.arrays) if carried is array]
+        own = jaxpr.invars[sum(map(len, self.scalars)) + position]
         return [
             eqn.primitive.name
             for eqn in jaxpr.eqns
-            if any(atom is var for atom in eqn.invars for var in own)
-            and eqn.outvars[0].aval.size < array.size
+            if any(atom is own for atom in eqn.invars)
+            and eqn.outvars[0].aval.size < own.aval.size
             and not any(e.primitive.name == "dot_general" for e in keys.equations_of(eqn))
         ]
 
@@ -172,7 +171,9 @@ class _Lifter:
 
     def array(self, aval: Any, value: Any) -> Any:
         var = core.Var(aval)
-        self.arrays[var] = value
+        # JAX remembers the dtype that it gave a NumPy object, even after x64 is switched.
+        is_numpy = isinstance(value, np.ndarray) and value.ndim > 0
+        self.arrays[var] = np.asarray(value, aval.dtype).view() if is_numpy else value
         return var
 
     def scalar(self, atom: Any) -> Any:

@@ -172,7 +172,7 @@ def _parts(eqn: Any, facts: list[_Fact]) -> _Part:
         parts |= own
     if len(varying) > 1 and name not in _ADDING and (_Part.CONTINUOUS | _Part.STEPPING) in parts:
         parts |= _Part.MIXED
-    if keys.inner_jaxprs(eqn):
+    if keys.inner_jaxprs(eqn) and name not in _CONTINUOUS:
         parts |= _Part.MIXED
     if _is_doubtful(eqn, facts):
         parts |= _Part.DOUBTFUL

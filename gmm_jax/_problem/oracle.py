@@ -196,7 +196,9 @@ def _unless_misread(objective: Objective, tables: Any, arrays: Any) -> Objective
     for table, array in zip(jax.tree.leaves(tables), jax.tree.leaves(arrays)):
         if table is array or not hasattr(table, "iloc"):
             continue
-        taken = objective.program.parts_taken(array)
+        taken = objective.program.parts_taken(
+            [id(a) for a in Filtered(arrays).arrays].index(id(array))
+        )
         is_relabelled = not np.array_equal(table.index, np.arange(len(table)))
         is_indexed = any("slice" in name or "gather" in name for name in taken)
         if (array.ndim > 1 and taken) or (is_relabelled and is_indexed):

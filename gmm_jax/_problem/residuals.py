@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._jax import keys, program
+from gmm_jax._jax import control, keys, program
 from gmm_jax._jax.program import Program
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.inputs import Filtered, is_numeric
@@ -69,7 +69,8 @@ def _as_vector(result: Any) -> Array:
         raise TypeError(f"`residuals` must return an array or a pytree of arrays, got {result!r}.")
     parts = [jnp.ravel(leaf) for leaf in map(jnp.asarray, leaves)]
     parts = [half for p in parts for half in ((p.real, p.imag) if jnp.iscomplexobj(p) else (p,))]
-    dtype = functools.reduce(jnp.promote_types, (p.dtype for p in parts), jnp.dtype("float32"))
+    with control.own_rules():
+        dtype = jnp.result_type(jnp.float32, *parts)
     return jnp.concatenate([part.astype(dtype) for part in parts])
 
 
@@ -80,7 +81,8 @@ def as_objective(residuals: Callable[..., Any], loss: Loss, has_aux: bool) -> Ca
         result = residuals(x, *args)
         result, aux = as_pair(result, "has_aux", "(residuals, aux)") if has_aux else (result, None)
         r = _as_vector(result)
-        return jnp.sum(loss.of(r)), (r, aux)
+        with control.own_rules():
+            return jnp.sum(loss.of(r)), (r, aux)
 
     return f
 
@@ -133,13 +135,12 @@ class Jacobian(NamedTuple):
         rows = objective.program.shapes()[2].tree[0].size
         has_loops = any(eqn.primitive.name == "while" for eqn in keys.equations(code.jaxpr))
         found = cls(objective, loss, rows, rows < layout.size and not has_loops, None)
-        if not code.has_rules:
-            return found
-        traced = program.trace(functools.partial(found.at, layout), (x,))
-        if traced.code.lacks_forward_rule:
-            found = found._replace(in_reverse=True)
-            traced = program.trace(functools.partial(found.at, layout), (x,))
-        return found._replace(traced=traced)
+        if code.has_reverse_rules:
+            forward = program.trace(lambda x: jax.jvp(objective.value, (x,), (x,)), (x,))
+            found = found._replace(in_reverse=forward.code.lacks_forward_rule)
+        if code.has_rules:
+            found = found._replace(traced=program.trace(functools.partial(found.at, layout), (x,)))
+        return found
 
     def at(self, layout: Layout, x: Vector) -> Columns:
         if self.traced is not None:

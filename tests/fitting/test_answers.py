@@ -177,8 +177,10 @@ def test_a_large_residual_goes_on_in_the_learned_metric():
     def brown_dennis(x):
         return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
 
-    sol = least_squares(brown_dennis, np.array([25.0, 5, -5, -1]))
-    assert sol.success and sol.num_evals <= 80
+    start = np.array([25.0, 5, -5, -1])
+    sol = least_squares(brown_dennis, start)
+    peer = scipy.optimize.least_squares(brown_dennis, start, method="lm")
+    assert sol.success and sol.num_evals <= peer.nfev // 2
     assert_allclose(2 * sol.value, 85822.2016, rtol=1e-9)
 
 

@@ -32,7 +32,7 @@ CALLS = {
     "one sigma": (T, Y, {"sigma": 0.1, "absolute_sigma": True}),
     "a matrix": (T, Y, {"sigma": CORRELATED, "absolute_sigma": True}),
     "bounds": (T, Y, {"bounds": (0, [4.5, np.inf, 3])}),
-    "a Bounds": (T, Y, {"bounds": scipy.optimize.Bounds(0, 4.5), "max_nfev": 500}),
+    "a Bounds": (T, Y, {"bounds": scipy.optimize.Bounds([0] * 3, [4.5] * 3), "max_nfev": 500}),
     "gaps": (T, GAPS, {"nan_policy": "omit", "sigma": CORRELATED}),
 }
 

@@ -52,7 +52,7 @@ def test_a_stored_run_goes_on_exactly():
     assert_array_equal(second.x, whole.x)
     assert first.num_evals + second.num_evals == whole.num_evals + 1
     assert whole.history.value[first.num_steps] == first.value
-    assert_allclose(fit(2 * Y, state=whole.state).x, np.array([2, 1, 2]) * whole.x, rtol=1e-7)
+    assert_allclose(fit(2 * Y, state=whole.state).x, np.array([2.0, 1, 2]) * whole.x, rtol=1e-7)
 
 
 def test_targets_tolerances_callbacks_and_aux():

@@ -1,7 +1,8 @@
 """Batches, the cost of an iteration, and growth with n."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 import gmm_jax
 from benchmarks.peers import general
-from benchmarks.problems import standard
+from benchmarks.problems import curves, standard
 from benchmarks.problems.standard import Problem, logistic_loss
 from benchmarks.report import Options, Page, warm_seconds
 
@@ -21,24 +22,64 @@ def _ridge_logistic(x: Array, features: Array, signs: Array) -> Array:
     return logistic_loss(x, features, signs) + 1e-3 / 2 * x @ x
 
 
-def batch(page: Page, count: int, builders: list[general.Builder]) -> None:
-    rng, x0 = np.random.default_rng(0), np.zeros(10)
+class Batch(NamedTuple):
+    title: str
+    f: Callable[..., Array]
+    x0: np.ndarray
+    data: tuple[np.ndarray, ...]
+
+
+def logistic_fits(count: int) -> Batch:
+    rng = np.random.default_rng(0)
     features = rng.normal(size=(count, 50, 10))
     signs = np.sign(features.sum(-1) + rng.logistic(size=(count, 50)))
     features *= 10 ** (rng.uniform(0, 2, (count, 1, 1)) * rng.random((count, 1, 10)))
-    data = jax.device_put((features, signs))
+    title = f"{count} logistic fits of 50 rows and 10 unevenly scaled features"
+    return Batch(title, _ridge_logistic, np.zeros(10), (features, signs))
+
+
+def decay_fits(count: int) -> Batch:
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 10, 64)
+    truths = rng.uniform(0.5, 1.5, (3, count, 1)) * np.array([5, 2, 1])[:, None, None]
+    y = np.asarray(curves.decay(truths, t)) + 0.1 * rng.normal(size=(count, 64))
+
+    def f(p: Array, y: Array) -> Array:
+        return jnp.sum((curves.decay(p, t) - y) ** 2) / 2
+
+    return Batch(f"{count} decays of 64 rows and 3 parameters", f, np.array([5.0, 2, 1]), (y,))
+
+
+def poisson_fits(count: int) -> Batch:
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(200, 40)) + rng.normal(size=(200, 1))
+    counts = rng.poisson(np.exp(1 + 0.1 * rng.normal(size=(count, 40)) @ features.T))
+
+    def f(x: Array, counts: Array) -> Array:
+        rates = 1 + features @ x
+        return jnp.mean(jnp.exp(rates) - counts * rates)
+
+    title = f"{count} Poisson fits that share 200 rows of 40 correlated features"
+    return Batch(title, f, np.zeros(40), (counts.astype(float),))
+
+
+def batch(page: Page, given: Batch, builders: list[general.Builder]) -> None:
+    f = given.f
+    x0 = given.x0
+    data = jax.device_put(given.data)
+    count = len(data[0])
 
     @jax.jit
     @jax.vmap
     def ours(data: Any, target: Array) -> tuple[Array, Array, Array]:
-        sol = gmm_jax.solve(_ridge_logistic, x0, args=data, target=target)
+        sol = gmm_jax.solve(f, x0, args=data, target=target)
         return sol.x, sol.value, sol.num_evals
 
     lowest = ours(data, np.full(count, -np.inf))[1]
-    targets = np.asarray(lowest + ACCURACY * (np.log(2) - lowest))
+    targets = np.asarray(lowest + ACCURACY * (jax.vmap(lambda data: f(x0, *data))(data) - lowest))
 
     def peer(builder: general.Builder, data: Any, target: Array) -> tuple[Array, Array, Array]:
-        iteration = builder(Problem(_ridge_logistic, x0, ()), lambda x: _ridge_logistic(x, *data))
+        iteration = builder(Problem(f, x0, ()), lambda x: f(x, *data))
 
         def value(carry: Any) -> Array:
             """From the peer's own state, so that the test costs it no call of f."""
@@ -66,8 +107,9 @@ def batch(page: Page, count: int, builders: list[general.Builder]) -> None:
     runs.insert(1, functools.partial(ours, *spread))
     results = [run() for run in runs]
     times = warm_seconds(runs, 1.0)
-    title = f"vmap over {count} logistic fits of 50 rows and 10 unevenly scaled features"
-    page.table(title, "solver", "reached the target", "warm seconds", "over gmm_jax")
+    page.table(
+        f"vmap over {given.title}", "solver", "reached the target", "warm seconds", "over gmm_jax"
+    )
     for name, (_, values, _), taken in zip(names, results, times):
         page.row(name, np.sum(values <= targets), f"{taken:.3f}", f"{taken / times[0]:.2f}")
 
@@ -126,6 +168,9 @@ def main(options: Options) -> None:
         general.optax_lbfgs,
         general.jaxopt_lbfgs,
     ]
-    batch(page, 4 if options.quick else 1000, builders)
+    batch(page, logistic_fits(4 if options.quick else 1000), builders)
+    if not options.quick:
+        batch(page, decay_fits(4000), builders[:1])
+        batch(page, poisson_fits(300), builders[:1])
     iteration_cost(page, *((10, 5) if options.quick else (500,)))
     growth(page, [1000] if options.quick else [10**5, 10**6, 10**7])

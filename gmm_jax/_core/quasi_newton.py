@@ -13,13 +13,15 @@ References:
     variable-storage quasi-Newton algorithms, for the diagonal.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Rows, Vector
 from gmm_jax._problem.problem import Problem
@@ -66,11 +68,11 @@ class CompactPairs(NamedTuple):
         at_slot = jnp.arange(self.weights.size, dtype=jnp.int32) == self.following
         steps = tree.set_row(self.steps, self.following, s)
         column = -tree.matmul(self.inverse, jnp.where(at_slot, 0, tree.project(steps, y)))
-        inverse = jnp.where(at_slot[None], column[:, None], self.inverse)
+        row = (at_slot & enabled).astype(column.dtype)
         return CompactPairs(
             steps=steps,
             changes=tree.set_row(self.changes, self.following, y),
-            inverse=jnp.where(at_slot[:, None], at_slot[None] & enabled, inverse),
+            inverse=_with_cross(self.inverse, at_slot, self.following, column, row),
             weights=jnp.where(at_slot, 1, self.weights),
             following=_next_slot(self, enabled),
         )
@@ -139,6 +141,14 @@ class ExplicitPairs(NamedTuple):
 
     def projected_steps(self) -> Rows:
         return self.steps
+
+
+def _with_cross(matrix: Array, at_slot: Array, slot: Array, column: Array, row: Array) -> Array:
+    """Overwrite a column, then the row. In place, that spares a pass over the matrix."""
+    if control.on_a_mesh(column):
+        return jnp.where(at_slot[:, None], row, jnp.where(at_slot, column[:, None], matrix))
+    write = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+    return write(write(matrix, column[:, None], slot, 1), row[None], slot, 0)
 
 
 def _next_slot(pairs: CompactPairs | ExplicitPairs, enabled: Array) -> Array:

@@ -60,10 +60,8 @@ def _inverse(problem: Problem, x: Vector, transposed: Array) -> _Inverse:
     columns = jnp.where(
         movable[:, None], columns, jnp.eye(size, columns.shape[1], transposed.shape[1])
     )
-    largest = jnp.max(jnp.abs(columns), axis=1)
-    largest = jnp.where(largest > 0, largest, 1)
-    factor = factors.triangle(columns / largest[:, None])
-    norms = jnp.sqrt(jnp.sum(factor**2, axis=0))
+    factor = factors.triangle(columns)
+    norms = factors.column_norms(factor)
     norms = jnp.where(norms > 0, norms, 1)
     factor /= norms
     least = _ROUNDINGS * size * problem.layout.eps
@@ -79,7 +77,7 @@ def _inverse(problem: Problem, x: Vector, transposed: Array) -> _Inverse:
 
     identity = jnp.eye(size, dtype=factor.dtype)
     root = jax.vmap(functools.partial(factors.solve_triangular, factor), out_axes=1)(identity)
-    found = _Inverse(root, norms * largest, jnp.zeros(size, bool), jnp.sum(movable))
+    found = _Inverse(root, norms, jnp.zeros(size, bool), jnp.sum(movable))
     found = control.update_rarely(~(jnp.sum(root**2) < least**-2), without_null_space, found)
     root = jnp.where(movable[:, None], found.root, 0)
     return found._replace(root=root + 0 * jnp.sum(factor))  # a NaN in J stays one

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 _UNROLLED = 9
+# Beyond this length, the library is faster even so.
+_SHORT = 256
 
 
 def _gram_schmidt(columns: Array) -> Array:
@@ -22,12 +24,21 @@ def _gram_schmidt(columns: Array) -> Array:
     return jnp.stack(rows)
 
 
-def triangle(columns: Array) -> Array:
+def triangle(columns: Array, *, rescales: bool = True) -> Array:
     """The square R of `A = Q R`, for an A whose columns are the rows of `columns`."""
     count, length = columns.shape
-    if count <= _UNROLLED:
-        return _gram_schmidt(columns)
+    if count <= _UNROLLED and length <= _SHORT:
+        # In these units no square overflows. The library sees to that by itself.
+        units = jnp.max(jnp.abs(columns), axis=1) if rescales else jnp.ones(count, columns.dtype)
+        units = jnp.where(units > 0, units, 1)
+        return _gram_schmidt(columns / units[:, None]) * units
     return jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, max(count - length, 0)))).T, mode="r")
+
+
+def column_norms(matrix: Array) -> Array:
+    """Without overflow or underflow."""
+    units = jnp.max(jnp.abs(matrix), axis=0)
+    return units * jnp.sqrt(jnp.sum((matrix / jnp.where(units > 0, units, 1)) ** 2, axis=0))
 
 
 def solve_triangular(matrix: Array, right: Array, *, transposed: bool = False) -> Array:

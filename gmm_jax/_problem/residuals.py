@@ -15,7 +15,9 @@ from gmm_jax._problem.inputs import Filtered, is_numeric
 from gmm_jax._problem.layout import Layout
 from gmm_jax._problem.oracle import Objective, as_pair
 
-# Derivatives are taken in as many directions at a time as give this many entries.
+# Longer columns of a Jacobian are computed one at a time, which bounds the memory and is faster.
+_SHORT_COLUMN = 256
+# Its rows are computed in groups of about this many entries.
 _ENTRIES_AT_ONCE = 2**22
 # A step is worth a Jacobian of at most so many variables, passes over the residuals, and entries.
 _MAX_VARIABLES = 128
@@ -95,28 +97,28 @@ class Columns(NamedTuple):
     aux: Filtered  # as the objective gives it
 
 
+def _axis(i: Array, like: Array) -> Array:
+    return jnp.zeros_like(like) + (jnp.arange(like.size) == i)
+
+
 def _columns(objective: Objective, layout: Layout, in_reverse: bool, x: Vector) -> Columns:
     def residuals(flat: Array) -> tuple[Array, Filtered]:
         aux = objective.program(layout.unravel(flat))[2]
         return aux.tree[0], aux
 
     flat = layout.ravel(x)
-    r, aux = residuals(flat)
-    at_once = max(_ENTRIES_AT_ONCE // max(r.size, flat.size), 1)
-
-    def along_axes(product: Callable[[Array], Array], like: Array) -> Array:
-        def along(i: Array) -> Array:
-            return product(jnp.zeros_like(like) + (jnp.arange(like.size) == i))
-
-        if like.size <= at_once:
-            return jax.vmap(along)(jnp.arange(like.size))
-        return lax.map(along, jnp.arange(like.size), batch_size=at_once)
-
     if in_reverse:
-        pull = jax.vjp(residuals, flat, has_aux=True)[1]
-        return Columns(r, along_axes(lambda u: pull(u)[0], r).T, aux)
-    transposed = along_axes(lambda v: jax.jvp(residuals, (flat,), (v,), has_aux=True)[1], flat)
-    return Columns(r, transposed, aux)
+        r, pull, aux = jax.vjp(residuals, flat, has_aux=True)
+        at_once = max(_ENTRIES_AT_ONCE // max(r.size, flat.size), 1)
+        rows = lax.map(lambda i: pull(_axis(i, r))[0], jnp.arange(r.size), batch_size=at_once)
+        return Columns(r, rows.T, aux)
+    r, times, aux = jax.linearize(residuals, flat, has_aux=True)
+
+    def column(i: Array) -> Array:
+        return times(_axis(i, flat))
+
+    each = jax.vmap(column) if r.size <= _SHORT_COLUMN else functools.partial(lax.map, column)
+    return Columns(r, each(jnp.arange(flat.size)), aux)
 
 
 class Jacobian(NamedTuple):

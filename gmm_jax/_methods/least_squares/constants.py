@@ -27,6 +27,11 @@ class Constants:
     patience: int = 100
     patience_near_the_end: int = 12
     near_the_end: float = 1e-2
+    # With more variables than this, gradients finish sooner than Jacobians once the step promises
+    # no more than this share of F, and the columns are this independent.
+    many: int = 16
+    settled: float = 0.5
+    well_posed: float = 1e-3
 
 
 TUNED = Constants()

@@ -93,6 +93,13 @@ def _is_regular(problem: Problem, state: Iterate, x: Array, free: Array, whole: 
     return (whole.independence > TUNED.independent * eps) & ~jnp.any(has_stayed)
 
 
+def _has_settled(state: Iterate, step: Step, whole: Step) -> Array:
+    """Whether the model needs no damping any more, and will hardly change."""
+    is_undamped = step.fall > (1 - TUNED.progress) * whole.fall
+    is_near = whole.fall <= TUNED.settled * state.value
+    return is_undamped & is_near & (whole.independence > TUNED.well_posed)
+
+
 def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     """The state after the trial, with the model at its x."""
     layout = problem.layout
@@ -169,6 +176,8 @@ def observe(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     is_slow = idle >= jnp.where(is_near, TUNED.patience_near_the_end, TUNED.patience)
     is_stuck = ~jnp.isfinite(step.fall) | jnp.all(step.point == x) & jnp.all(whole.point == x)
     hands_over = ~has_started(state) | is_close | is_slow | is_stuck
+    if layout.size > TUNED.many and problem.is_free:
+        hands_over |= _has_settled(state, step, whole)
     point = problem.keep(state.x, layout.unravel(step.point))
     return state._replace(
         status=status,

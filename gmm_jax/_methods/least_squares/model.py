@@ -56,12 +56,8 @@ def linearise(loss: Loss, r: Array, transposed: Array) -> Linearisation:
         roots = jnp.sqrt(jnp.maximum(curvatures, TUNED.least_weight * secants))
         weighted = jnp.where(roots > 0, slopes / roots, 0)
         columns = jnp.concatenate([transposed * roots, weighted[None]])
-    # In these units no square overflows.
-    units = jnp.max(jnp.abs(columns), axis=1)
-    units = jnp.where(units > 0, units, 1)
-    triangle = factors.triangle(columns / units[:, None])
-    norms = jnp.sqrt(jnp.sum(triangle**2, axis=0)) * units
-    triangle *= units
+    triangle = factors.triangle(columns)
+    norms = factors.column_norms(triangle)
     model = Model(triangle[:-1, :-1], triangle[:-1, -1])
     return Linearisation(f, model, norms[:-1], jnp.asarray(r.size, columns.dtype))
 
@@ -120,7 +116,9 @@ class _Subproblem(NamedTuple):
         above = jnp.where(pinned[:, None], 0, self.model.factor.T / units[:, None])
         below = jnp.diag(jnp.where(pinned, 1, ridge / units))
         offset = jnp.concatenate([self.model.offset + self.model.times(d), jnp.zeros_like(d)])
-        triangle = factors.triangle(jnp.vstack([jnp.hstack([above, below]), offset]))
+        triangle = factors.triangle(
+            jnp.vstack([jnp.hstack([above, below]), offset]), rescales=False
+        )
         factor = triangle[:-1, :-1]
         right = triangle[:-1, -1]
         if has_edges(term) or term.l2 is not None:

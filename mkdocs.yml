@@ -72,6 +72,7 @@ nav:
           - results/endings.md
           - results/families.md
           - results/cutest.md
+          - results/least_squares.md
           - results/terms.md
           - results/constrained.md
           - results/hock_schittkowski.md

@@ -25,7 +25,7 @@ print(sol)
 gmm_jax.plot.fit(peak, wavelength, transmittance, sol)
 
 # A photograph with some dead pixels. A plane through each 5 x 5 window restores its centre.
-photo = load_sample_image("flower.jpg").mean(axis=2)[100:300:4, 200:400:4] / 255
+photo = load_sample_image("flower.jpg").mean(axis=2)[100:150, 200:250] / 255
 damaged = np.where(np.random.default_rng(0).random(photo.shape) < 0.1, 0, photo)
 windows = np.lib.stride_tricks.sliding_window_view(np.pad(damaged, 2, mode="reflect"), (5, 5))
 down, across = np.mgrid[-2:3, -2:3].astype("float32")

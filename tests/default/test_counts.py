@@ -12,6 +12,7 @@ import gmm_jax
 from benchmarks.experiments.counting import loop_tests
 from benchmarks.problems.networks import NETWORKS
 from benchmarks.problems.standard import COMPOSITE, SMOOTH
+from gmm_jax._drivers import dialogue
 
 
 @pytest.mark.parametrize(
@@ -81,10 +82,11 @@ def test_the_size_of_the_compiled_program():
     assert len(re.findall(r" while\(", text)) <= 4 and len(re.findall(r" fusion\(", text)) <= 215
 
 
-def test_a_smooth_fit_never_compiles_the_dual(compilations):
+def test_a_smooth_fit_never_compiles_the_dual(monkeypatch):
+    monkeypatch.delattr(dialogue, "_dual")
     problem = SMOOTH["logistic, cancer"]()
     sol = jax.device_get(gmm_jax.solve(problem.f, problem.x0, args=problem.args))
-    assert sol.success and sol.num_dual_steps == 0 and len(compilations) <= 4
+    assert sol.success and sol.num_dual_steps == 0
 
 
 def test_a_network_gains_from_its_long_memory(default_modes):

@@ -46,6 +46,28 @@ def test_nists_certified_values_and_errors(case, default_modes):
     assert_allclose(sol.standard_errors, case.errors, rtol=1e-5)
 
 
+def test_decays_of_any_height_from_a_start_of_ones():
+    """A bold first step turns the rate negative, into a valley that leads to infinity."""
+    rng = np.random.default_rng(0)
+    right = 0
+    for height, rate, level in 10 ** rng.uniform([-1, -0.3, -1], [3, 0.5, 0], (40, 3)):
+        errors = 0.01 * height * NOISE
+        y = decay([height, rate, level * height], T, np) + errors
+        sol = least_squares(residuals, START, args=(T, y), max_evals=150)
+        assert sol.success == (2 * sol.value <= errors @ errors)
+        right += bool(sol.success)
+    assert right >= 38
+
+
+def test_a_narrow_curved_valley_in_float32(default_modes):
+    """Newton's step is short on its wall, even 8% above the least."""
+    for case in (case for case in regressions() if case.name.startswith("Bennett5")):
+        with jax.enable_x64(False):
+            data = (case.x.astype(np.float32), case.y.astype(np.float32))
+            sol = least_squares(lambda b, x, y, f=case.model: f(b, x) - y, case.start, args=data)
+        assert sol.success and 2 * sol.value < 1.01 * case.sum_of_squares
+
+
 def test_bounds_and_l1_on_correlated_columns():
     for seed in range(20):
         rng = np.random.default_rng(seed)

@@ -24,6 +24,7 @@ class Fit(NamedTuple):
     damping: Array  # the weight of `|d / S|^2 / 2`
     growth: Array  # its factor after a null step
     predicted: Array  # the fall in F, for the pending step
+    is_correction: Array  # whether that goes on from a refused one, back to the valley's floor
     marked_fall: Array  # what the undamped step promised at the last progress
     idle: Array  # trials since
 
@@ -38,7 +39,17 @@ def begin(problem: Problem, state: Iterate) -> Iterate:
     zeros = problem.layout.ravel(tree.zeros_like(state.x))
     zero = jnp.zeros_like(state.f)
     model = Model(jnp.diag(zeros), zeros)
-    fit = Fit(model, zeros, zeros, zero, zero + 2, zero, zero + jnp.inf, jnp.int32(0))
+    fit = Fit(
+        model=model,
+        norms=zeros,
+        scales=zeros,
+        damping=zero,
+        growth=zero + 2,
+        predicted=zero,
+        is_correction=jnp.array(False),
+        marked_fall=zero + jnp.inf,
+        idle=jnp.int32(0),
+    )
     return state._replace(task=jnp.int32(Task.JACOBIAN), fit=fit)
 
 
@@ -100,6 +111,24 @@ def _has_settled(state: Iterate, step: Step, whole: Step) -> Array:
     return is_undamped & is_near & (whole.independence > TUNED.well_posed)
 
 
+def _is_worth_trying(
+    problem: Problem, state: Iterate, found: Linearisation, correction: Step
+) -> Array:
+    """Whether a short move from the refused trial would make up for the bend of a valley."""
+    fit = fit_of(state)
+    point = state.proposal.point
+    step = problem.layout.ravel(point - state.x)
+    lengths = jnp.max(jnp.abs(jnp.stack([correction.move, step])) / fit.scales, axis=1)
+    promised = found.f + problem.psi.value(point) - correction.fall
+    return (
+        ~fit.is_correction
+        & (fit.predicted > state.rounding)
+        & (lengths[1] < TUNED.longest_corrected)
+        & (lengths[0] < TUNED.correction_length * lengths[1])
+        & (promised < state.value - TUNED.correction_gain * fit.predicted)
+    )
+
+
 def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     """The state after the trial, with the model at its x."""
     layout = problem.layout
@@ -120,7 +149,8 @@ def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     moves = serious | (is_first & is_finite)
 
     fit = tree.select(is_first, _first(fit, y, found), _adapted(fit, ratio, serious, is_hidden))
-    of_r = jnp.sqrt(2 * f) * _rounding_of_r(problem, found.norms, y)
+    # The errors of the rows are independent, so they mostly cancel in F.
+    of_r = jnp.sqrt(2 * f / found.rows) * _rounding_of_r(problem, found.norms, y)
     at_y = state._replace(
         x=point,
         f=f,
@@ -128,7 +158,7 @@ def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
         gradient=problem.unheld(layout.unravel(found.gradient)),
         first_value=jnp.where(is_first, value, state.first_value),
         lowest_value=jnp.minimum(state.lowest_value, value),
-        rounding=4 * layout.eps * value + of_r,
+        rounding=4 * (layout.eps * value + of_r / 2),
         fit=fit._replace(
             model=found.model, norms=found.norms, scales=jnp.maximum(fit.scales, jnp.abs(y))
         ),
@@ -141,21 +171,27 @@ def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     )
 
 
-def observe(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
+def observe(problem: Problem, old: Iterate, found: Linearisation) -> Iterate:
     """Take in the linearisation at the proposed point, and propose the next one."""
     layout = problem.layout
-    state = _moved(problem, state, found)
+    state = _moved(problem, old, found)
+    moved = state.outcome.serious
     fit = fit_of(state)
     x = layout.ravel(state.x)
     term = models.flat_term(problem)
     held = layout.ravel(problem.unheld(tree.ones_like(state.x))) == 0
 
-    def step_for(damping: Array) -> Step:
-        return models.minimise(fit.model, fit.norms, term, x, held, jnp.sqrt(damping) / fit.scales)
+    def step_for(model: Model, norms: Array, start: Array, damping: Array) -> Step:
+        return models.minimise(model, norms, term, start, held, jnp.sqrt(damping) / fit.scales)
 
-    both = jax.vmap(step_for)(jnp.stack([fit.damping, jnp.zeros_like(fit.damping)]))
+    # From the trial: the undamped step if x has moved there, and else a correction.
+    stiff = jnp.where(moved, 0, TUNED.correction_damping * fit_of(old).damping)
+    from_x = (fit.model, fit.norms, x, fit.damping)
+    from_trial = (found.model, found.norms, layout.ravel(old.proposal.point), stiff)
+    both = jax.vmap(step_for)(*jax.tree.map(lambda *two: jnp.stack(two), from_x, from_trial))
     step = Step(*(field[0] for field in both))
     whole = Step(*(field[1] for field in both))
+    corrects = ~moved & _is_worth_trying(problem, old, found, whole)
 
     residual = _length(fit, x, whole.move)
     is_level = _is_level(problem, state, x, whole, found.rows)
@@ -163,6 +199,7 @@ def observe(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     is_close = is_level & is_short
     if problem.tol is not None:
         is_close = jnp.maximum(residual, layout.eps / 2) <= problem.tol
+    is_close &= moved
     is_regular = _is_regular(problem, state, x, ~held & ~term.is_pinned(x), whole)
     target = -jnp.inf if problem.target is None else problem.target
     status = first_that_holds(
@@ -170,22 +207,30 @@ def observe(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
         (has_started(state) & is_close & is_regular, Status.CONVERGED),
     )
 
-    has_progressed = whole.fall < TUNED.progress * fit.marked_fall
+    has_progressed = moved & (whole.fall < TUNED.progress * fit.marked_fall)
     idle = jnp.where(has_progressed, 0, fit.idle + 1)
-    is_near = jnp.fmin(whole.fall, step.fall * 1e6) <= TUNED.near_the_end * state.value
+    is_near = (
+        jnp.fmin(jnp.where(moved, whole.fall, fit.marked_fall), step.fall * 1e6)
+        <= TUNED.near_the_end * state.value
+    )
     is_slow = idle >= jnp.where(is_near, TUNED.patience_near_the_end, TUNED.patience)
-    is_stuck = ~jnp.isfinite(step.fall) | jnp.all(step.point == x) & jnp.all(whole.point == x)
+    is_stuck = ~jnp.isfinite(step.fall) | jnp.all(step.point == x) & (
+        ~moved | jnp.all(whole.point == x)
+    )
     hands_over = ~has_started(state) | is_close | is_slow | is_stuck
     if layout.size > TUNED.many and problem.is_free:
-        hands_over |= _has_settled(state, step, whole)
-    point = problem.keep(state.x, layout.unravel(step.point))
+        hands_over |= moved & _has_settled(state, step, whole)
+    point = problem.keep(state.x, layout.unravel(jnp.where(corrects, whole.point, step.point)))
     return state._replace(
         status=status,
-        residual=jnp.where(has_started(state) & ~jnp.isnan(residual), residual, state.residual),
+        residual=jnp.where(moved & ~jnp.isnan(residual), residual, state.residual),
         task=jnp.where(hands_over, jnp.int32(Task.HAND_OVER), state.task),
         proposal=state.proposal._replace(point=tree.select(hands_over, state.x, point)),
         fit=fit._replace(
-            predicted=step.fall,
+            damping=jnp.where(corrects, fit_of(old).damping, fit.damping),
+            growth=jnp.where(corrects, fit_of(old).growth, fit.growth),
+            predicted=jnp.where(corrects, fit.predicted, step.fall),
+            is_correction=corrects,
             marked_fall=jnp.where(has_progressed, whole.fall, fit.marked_fall),
             idle=idle,
         ),

@@ -1,8 +1,9 @@
 """`jax.jit`, with a bound on what the library keeps compiled.
 
 Each kernel of a CPU program takes a few memory maps, and Linux ends a process that has too many.
-So once the process has used half of them, or the library has compiled very many programs, all of
-ours are dropped. Those still in use compile once more. The user's own programs are left alone.
+So once the process has used half of them, all of ours are dropped. So are those of a function that
+has very many. Those still in use compile once more.
+The user's own programs are left alone.
 """
 
 import contextlib
@@ -15,9 +16,9 @@ import jax
 
 from gmm_jax._jax import control
 
-# The programs kept at most, and at least. The latter prevents a compilation at every call when it
-# is the user's programs that fill the maps.
-_MAX_PROGRAMS = 1000
+# The programs kept at most for one function, and at least for all. The latter prevents a
+# compilation at every call when it is the user's programs that fill the maps.
+_MAX_PROGRAMS = 250
 _MIN_PROGRAMS = 32
 
 
@@ -30,15 +31,15 @@ def _maps_are_scarce() -> bool:
 
 class _Registry:
     def __init__(self) -> None:
-        self.functions: list[Any] = []
-        self.programs = 0
+        self.programs: dict[Any, int] = {}  # by jitted function
         self.has_grown = False
 
     def trim(self) -> None:
         self.has_grown = False
-        if self.programs > _MAX_PROGRAMS or (self.programs > _MIN_PROGRAMS and _maps_are_scarce()):
-            self.programs = 0
-            for function in self.functions:
+        is_full = sum(self.programs.values()) > _MIN_PROGRAMS and _maps_are_scarce()
+        for function, count in list(self.programs.items()):
+            if is_full or count > _MAX_PROGRAMS:
+                self.programs[function] = 0
                 function.clear_cache()
 
 
@@ -52,12 +53,12 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     def traced(*arguments: Any) -> Any:
         with control.own_rules():
             result = function(*arguments)
-        _REGISTRY.programs += 1
+        _REGISTRY.programs[jitted] += 1
         _REGISTRY.has_grown = True
         return result
 
     jitted = jax.jit(traced, **options)
-    _REGISTRY.functions.append(jitted)
+    _REGISTRY.programs[jitted] = 0
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -78,7 +78,8 @@ class Code:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Code) or self.key != other.key:
+        # `jit` does not hash what is inside a pytree, so it compares this with every code it holds.
+        if not isinstance(other, Code) or self._hash != other._hash or self.key != other.key:
             return False
         self.key = other.key  # so that the next of a run's many comparisons takes no time
         return True

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gmm_jax._api.solution import Solution
-from gmm_jax._constraints import arguments, results
+from gmm_jax._constraints import arguments, results, sqp
 from gmm_jax._core.states import Iterate, Status, is_nonsmooth
 from gmm_jax._derivatives import implicit
 from gmm_jax._drivers import bar, core, driver
 from gmm_jax._drivers.job import Job, Run
 from gmm_jax._jax import compiled, control
+from gmm_jax._jax.smoothness import Smoothness
 from gmm_jax._problem import composite, oracle, setup
 from gmm_jax._problem.inputs import Filtered, as_mask, as_parameter
 from gmm_jax._problem.method import check_count
@@ -93,12 +94,19 @@ def prepare(
     checked = setup.on_device(Filtered(checked)).tree.witnessed()
     plain, objective = checked.trace(f, tuple(args), has_aux=has_aux, value_and_grad=value_and_grad)
     cost = plain.program.code.cost
+    smoothness = oracle.smoothness_of(plain, objective)
     maps = None
     if items:
-        maps, phi = arguments.trace(checked, items, tuple(args))
+        maps, phi, of_maps = arguments.trace(checked, items, tuple(args))
+        smoothness = max(smoothness, of_maps)
         checked = checked._replace(phi=phi)
+        is_open = checked.method is None and not control.may_be_sharded(
+            Filtered((checked, plain, maps))
+        )
+        linearises = is_open and smoothness != Smoothness.CORNERED and sqp.suits(checked)
+        checked = checked._replace(linearises=linearises)
         cost += maps.objective.program.code.cost
-    checked = checked.sized_for(cost, oracle.smoothness_of(plain, objective))
+    checked = checked.sized_for(cost, smoothness)
     job = Job(checked, setup.on_device(objective), maps)
     if loss is not None:
         job = _with_jacobian(job, plain, loss)
@@ -232,11 +240,15 @@ def to_the_end(
 
     after_step = None if callback is None else notify
     run = driver.run(job, old, restarts=True, max_evals=max_evals, after_step=after_step)
+    last = run.state
     run, extras = _finished(job, plain, run, list(items))
     buffers: Any = {"bundle": None, "metric": None}
     light = run._replace(state=run.state._replace(**buffers), aux=None, history=None)
     solution = _summary(inputs, light, job.progress).tree
+    # A failure under constraints returns its best point, and goes on from its last one.
     final = conversion.to_state(run.state._replace(x=solution.x))
+    if job.maps is not None:
+        final = external(inputs, results.at_the_end(inputs, last)[0]).tree
     solution = dataclasses.replace(
         solution, aux=run.aux.tree, history=run.history, state=final, **extras
     )

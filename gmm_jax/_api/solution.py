@@ -19,7 +19,7 @@ MESSAGES = {
     Status.CONVERGED: "The iteration converged.",
     Status.TARGET_REACHED: "The objective reached the target.",
     Status.PRECISION_LIMIT: (
-        "Rounding or noise in f stops x short of the tolerance: use x as it is, raise `tol`, "
+        "Rounding or noise in f stops x short of the tolerance: raise `tol`, "
         "or lower the noise, as by a tighter tolerance inside f or by computing in float64."
     ),
     Status.MAX_EVALS: (

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from gmm_jax._jax import control
+from gmm_jax._jax.smoothness import Smoothness
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem import composite, setup
@@ -24,7 +25,7 @@ from gmm_jax._problem.inputs import (
     refuse_masked,
 )
 from gmm_jax._problem.layout import is_variable
-from gmm_jax._problem.oracle import Objective
+from gmm_jax._problem.oracle import Objective, smoothness_of
 from gmm_jax._problem.setup import Setup
 from gmm_jax._terms import Separable, Term, pytree, static
 
@@ -65,6 +66,10 @@ class TracedMaps:
 
 def _as_map(owner: str, fun: Any) -> dict[str, Any]:
     """The fields of a `Penalty` for the user's function or matrix."""
+    if hasattr(fun, "matvec"):
+        raise TypeError(
+            f"{owner}: JAX cannot trace a LinearOperator. Pass its matrix, or a JAX function."
+        )
     if callable(fun):
         return {"function": fun} if jax.tree_util.all_leaves([fun]) else {"operand": fun}
     if np.iscomplexobj(refuse_masked(fun)):
@@ -75,7 +80,7 @@ def _as_map(owner: str, fun: Any) -> dict[str, Any]:
     if hasattr(fun, "tocoo"):  # a sparse matrix of SciPy's
         from jax.experimental import sparse  # slow to import
 
-        matrix = sparse.BCOO.from_scipy_sparse(fun)
+        matrix = sparse.BCOO.from_scipy_sparse(fun.reshape(-1, fun.shape[-1]))
     elif hasattr(fun, "todense"):
         matrix = fun
     else:
@@ -85,6 +90,9 @@ def _as_map(owner: str, fun: Any) -> dict[str, Any]:
             matrix = None
     if getattr(matrix, "ndim", 0) not in (1, 2):
         raise TypeError(f"{owner}: `fun` must be a function of x or a matrix, got {fun!r}.")
+    entries = getattr(matrix, "data", None) if hasattr(matrix, "todense") else matrix
+    if not isinstance(entries, jax.core.Tracer) and not np.isfinite(jax.device_get(entries)).all():
+        raise ValueError(f"{owner}: the matrix has an entry that is NaN or infinite.")
     return {"operand": matrix}
 
 
@@ -224,13 +232,16 @@ def _joined(items: dict[str, Penalty], results: list[Any], dtype: Any) -> Setup:
 
 def trace(
     given: Setup, items: dict[str, Penalty], args: tuple[Any, ...]
-) -> tuple[TracedMaps, Setup]:
-    """The maps as they are now, for points like those of `given`, and their terms."""
+) -> tuple[TracedMaps, Setup, Smoothness]:
+    """The maps as they are now, for points like those of `given`, with their terms."""
 
-    def all_maps(x: Any, *args: Any) -> tuple[float, list[Any]]:
-        return 0.0, [_evaluate(label, item, x, args) for label, item in items.items()]
+    def all_maps(x: Any, *args: Any) -> tuple[Any, list[Any]]:
+        results = [_evaluate(label, item, x, args) for label, item in items.items()]
+        with control.own_rules():  # the gradient of this sum shows whether they are smooth
+            return sum((jnp.sum(leaf).real for leaf in jax.tree.leaves(results)), 0.0), results
 
-    objective, _ = given.trace(all_maps, args, has_aux=True, subject="`fun`")
+    objective, cacheable = given.trace(all_maps, args, has_aux=True, subject="`fun`")
     maps = TracedMaps(setup.on_device(objective.differentiable()))
     layout = composite.lay_out(given.prox, given.x)
-    return maps, _joined(items, jax.eval_shape(maps.values, layout.shapes()), layout.dtype)
+    phi = _joined(items, jax.eval_shape(maps.values, layout.shapes()), layout.dtype)
+    return maps, phi, smoothness_of(objective, cacheable)

@@ -36,15 +36,18 @@ class Report(NamedTuple):
     is_deadlocked: Array  # whether they cancel each other
 
 
+def tau(eps: float, tol: Array | None) -> Array | float:
+    if tol is not None:
+        return ROUNDS.share_of_tol * tol
+    return ROUNDS.tau_in_float64 if eps < ROUNDS.tau_in_float64 else ROUNDS.tau_in_float32
+
+
 def allowed(problem: Problem, units: Units) -> Vector:
     """By how much each row may be missed."""
-    default = (
-        ROUNDS.tau_in_float64
-        if problem.layout.eps < ROUNDS.tau_in_float64
-        else ROUNDS.tau_in_float32
+    share = tau(problem.layout.eps, problem.tol)
+    return tree.each(
+        lambda size, error: in_range(share * size + error), units.sizes, units.rounding
     )
-    tau = default if problem.tol is None else ROUNDS.share_of_tol * problem.tol
-    return tree.each(lambda size, error: in_range(tau * size + error), units.sizes, units.rounding)
 
 
 def _imbalance(problem: Problem, state: Iterate, scales: Vector, force: Array) -> Array:
@@ -114,7 +117,7 @@ def status(of_round: Array, report: Report, gives_up: Array) -> Array:
     return first_that_holds(
         (is_bad_start | is_final, of_round),
         (gives_up & report.is_deadlocked & (report.fall > 1 - ROUNDS.least), Status.INFEASIBLE),
-        (gives_up & (of_round == Status.UNBOUNDED), of_round),
+        (gives_up & report.is_nearly_feasible & (of_round == Status.UNBOUNDED), of_round),
         (gives_up & report.is_nearly_feasible, Status.PRECISION_LIMIT),
         (gives_up, Status.STALLED),
     )

@@ -15,11 +15,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from gmm_jax._constraints import optimality, scaling
+from gmm_jax._constraints import best, optimality, scaling
 from gmm_jax._constraints.constants import ROUNDS
 from gmm_jax._constraints.lagrangian import Envelope, Lagrangian, RowAnswer
 from gmm_jax._constraints.scaling import Survey
-from gmm_jax._core.round_states import Evaluation, Rounds, Units, new_units
+from gmm_jax._core.round_states import Best, Evaluation, Rounds, Units, new_units
 from gmm_jax._core.states import Iterate, Proposal, Stage, Status, first_that_holds, has_started
 from gmm_jax._jax import control, reduce
 from gmm_jax._linalg import tree
@@ -36,12 +36,13 @@ def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
     status = jnp.where(valid, state.status, jnp.int32(Status.INVALID_INPUT))
     is_dense = problem.is_small and problem.pairs > 0
     stiffness = problem.layout.eps**ROUNDS.first_power if is_dense else ROUNDS.first_stiffness
+    unknown = Evaluation(state.f, state.gradient, jnp.nan * values)
     new = Rounds(
         multipliers=values,
         steps=tree.ones_like(values),
         stiffness=jnp.full_like(state.f, stiffness),
         units=new_units(state.x, values),
-        at_x=Evaluation(state.f, state.gradient, jnp.nan * values),
+        at_x=unknown,
         is_first=~no,
         passed_at=jnp.zeros_like(state.f),
         has_ended=status != Status.RUNNING,
@@ -49,9 +50,10 @@ def begin(problem: Problem, state: Iterate, old: Rounds | None) -> Iterate:
         residual=state.f,
         limit=state.f,
         slow_rounds=jnp.int32(0),
+        best=Best(state.x, unknown, values, violation=state.f, value=state.f),
     )
     if old is not None:
-        if control.form(old) != control.form(new):
+        if control.form(old._replace(linearised=None)) != control.form(new):
             raise ValueError(
                 "`state` does not fit this call: it must come from `constraints` and `penalties` "
                 "of the same shapes."
@@ -212,6 +214,11 @@ def advance(
     guess = ROUNDS.stiffening ** (2 * slow_rounds).astype(stiffness.dtype)
     force = jnp.where(units.force > 0, units.force, guess)
     steps = scaling.steps(lagrangian, units, stiffness * force)
+    # Units grow with x. If the penalty softened with them, nothing would hold x back.
+    remembered = best.remembered(problem, old._replace(units=units), state.x).best
+    holds = ~old.is_first & ~report.is_feasible & ~(remembered.violation < old.best.violation)
+    as_stiff = tree.each(jnp.minimum, steps, old.stiffness / stiffness * old.steps)
+    steps = tree.select(holds, lagrangian.phi.restrict(as_stiff), steps)
     at_start = lagrangian.envelope(old.at_x.values, multipliers, steps)
     following = Rounds(
         multipliers=multipliers,
@@ -226,6 +233,8 @@ def advance(
         limit=ROUNDS.strayed * jnp.maximum(_largest_residual(at_start, units), 1),
         passed_at=jnp.where(report.is_feasible, jnp.maximum(ROUNDS.strayed * report.largest, 1), 0),
         slow_rounds=slow_rounds,
+        best=remembered,
+        linearised=old.linearised,
     )
     going_on = fresh._replace(
         residual=state.residual,

@@ -1,6 +1,6 @@
 """The parts of the state that only constraints and penalties need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,16 @@ class Evaluation(NamedTuple):
     f: Array
     gradient: Vector  # of f
     values: Vector  # c
+
+
+class Best(NamedTuple):
+    """The point to return after a failure."""
+
+    x: Vector
+    at: Evaluation
+    multipliers: Vector
+    violation: Array
+    value: Array  # F
 
 
 class Units(NamedTuple):
@@ -42,13 +52,15 @@ class Rounds(NamedTuple):
     stiffness: Array  # rho, in the units
     units: Units
     at_x: Evaluation
-    is_first: Array  # the first round only calls f, for the units
+    is_first: Array  # the first round has no penalty: it measures the units, or linearises the rows
     has_ended: Array  # whether `status` is that of the whole run
     began_at: Array  # the calls of f until this round
     residual: Array  # the norm of `(c - z) / r` after the last round
     limit: Array  # the entry of that at which x has strayed
     passed_at: Array  # once x is feasible, the residual over the tolerance that needs no new round
     slow_rounds: Array  # in a row, that hardly lowered the residual
+    best: Best
+    linearised: Any = None  # only where the first round is sequential quadratic programming
 
 
 def new_units(x: Vector, values: Vector) -> Units:

@@ -47,7 +47,7 @@ class Status(enum.IntEnum):
 class Task(enum.IntEnum):
     """What must be done next. The core does those that are due, in this order."""
 
-    JACOBIAN = -1  # call the residuals of a least-squares problem, with their Jacobian
+    JACOBIAN = -1  # call f, with the Jacobian of its residuals or of the constraints
     TRIALS = 0  # call f
     HAND_OVER = 1  # go on without Jacobians
     SCALE = 2  # choose the first metric, now that the first gradient is known

@@ -9,6 +9,7 @@
             state = next_round(problem, state, ...)       under constraints
 
 A least-squares problem first asks for Jacobians, and those go to `least_squares.observe`.
+Those of linearised constraints go to `sqp.observe`.
 
 The state alone decides what comes next, so a run that is stopped and resumed takes the same steps.
 """
@@ -20,7 +21,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gmm_jax._constraints import rounds
+from gmm_jax._constraints import rounds, sqp
 from gmm_jax._constraints.lagrangian import RowAnswer
 from gmm_jax._constraints.scaling import Survey
 from gmm_jax._core import sameness
@@ -58,7 +59,10 @@ def begin(problem: Problem, x: Vector, old: Iterate | None, restarts: bool) -> I
     if old is not None:
         inner = _internal(problem, old if problem.phi is None else old._replace(rounds=None), state)
         state = restart(problem, inner, inner.x) if restarts else inner
-    return state if problem.phi is None else rounds.begin(problem, state, old and old.rounds)
+    if problem.phi is None:
+        return state
+    state = rounds.begin(problem, state, old and old.rounds)
+    return sqp.begin(problem, state, old) if problem.linearises else state
 
 
 def restart(problem: Problem, state: Iterate, x: Vector) -> Iterate:
@@ -143,7 +147,8 @@ def supervise(problem: Problem, state: Iterate, until: Task | None = None) -> It
 
 def is_round_due(state: Iterate) -> Array:
     """Whether a round of the method of multipliers has ended, and the run has not."""
-    assert state.rounds is not None
+    if state.rounds is None:
+        return jnp.array(False)
     return (state.status != Status.RUNNING) & ~state.rounds.has_ended
 
 

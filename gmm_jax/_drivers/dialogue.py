@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gmm_jax._constraints import scaling
+from gmm_jax._constraints import scaling, sqp
 from gmm_jax._constraints.lagrangian import Lagrangian, RowAnswer
 from gmm_jax._constraints.scaling import Survey
 from gmm_jax._core.states import Iterate, Status, Task
@@ -40,6 +40,7 @@ class Signals(NamedTuple):
     dual_steps: Any
     has_moved: Any  # in the last trial
     has_asked: Any
+    is_round_due: Any
 
 
 class Sealed(NamedTuple):
@@ -67,6 +68,7 @@ def reply(state: Iterate) -> Reply:
         dual_steps=state.num_dual_steps,
         has_moved=state.outcome.serious,
         has_asked=state.proposal.pending,
+        is_round_due=core.is_round_due(state),
     )
     return Reply(
         state=Sealed(pack(state._replace(rounds=None)), pack(state.rounds)),
@@ -147,6 +149,12 @@ def _row_norms(phi: Filtered, maps: Filtered, x: Vector, sizes: Rows) -> Rows:
     return Lagrangian.of_terms(phi.tree.problem()).row_norms(maps.tree, x, sizes)
 
 
+@functools.partial(compiled.jit, compiler_options=control.quick_to_compile(optimised=True))
+def _linearised(inputs: Filtered, maps: Filtered, x: Vector) -> tuple[Array, Array]:
+    problem = inputs.tree.problem()
+    return sqp.linearise(problem.layout, Lagrangian.of(problem), maps.tree, x)
+
+
 class Dialogue:
     """A run whose caller evaluates f: `ask` for a point, `tell` what is there, then `settle`."""
 
@@ -156,13 +164,14 @@ class Dialogue:
         self._answer: Answer | None = None
         begin = _compiled(_begin, not self._is_small)
         self.adopt(begin(self.inputs, None, Filtered(given.x), Filtered(old), restarts))
-        self._has_rounds = given.phi is not None and self.is_running
+        self._has_rounds = given.phi is not None
 
     def set_up(self, given: Setup) -> None:
         """The accuracy may change during a run."""
         self.inputs = Filtered(given)
         self._unconstrained = Filtered(given._replace(phi=None))
         self._phi = Filtered(given.phi)
+        self._shapes = Filtered(Setup(given.x, given.prox, phi=given.phi))
 
     def adopt(self, reply: Reply) -> None:
         self.sealed = reply.state
@@ -171,7 +180,9 @@ class Dialogue:
             self.signals = Signals(*np.asarray(reply.signals).tolist())
 
     def _run(self, work: Callable[..., Iterate], *rest: Any) -> None:
-        optimised = work in (_tell_and_ask, least_squares.observe) or not self._is_small
+        optimised = (
+            work in (_tell_and_ask, least_squares.observe, sqp.observe) or not self._is_small
+        )
         self.adopt(_compiled(work, optimised)(self.inputs, self.sealed, *rest))
 
     @property
@@ -190,6 +201,9 @@ class Dialogue:
 
     def tell(self, f: Any, gradient: Vector, maps: Filtered) -> None:
         """`maps` are those of the constraints, and need only hold near the point."""
+        if self._has_rounds and self.signals.task == Task.JACOBIAN:
+            self._run(sqp.observe, f, gradient, *_linearised(self._shapes, maps, self._point))
+            return
         rows = None
         if self._has_rounds:
             rows = _rows(self._phi, maps, self.sealed.rounds, self._point)
@@ -208,15 +222,15 @@ class Dialogue:
         work = _compiled(_dual if is_dual else _check, is_dual or not self._is_small)
         found = work(self._unconstrained, self.sealed._replace(rounds=pack(None)))
         self.adopt(found._replace(state=found.state._replace(rounds=self.sealed.rounds)))
+        self.signals = self.signals._replace(is_round_due=self._has_rounds and not self.is_running)
 
     def settle(self, maps: Filtered) -> None:
         """Do all that is due before the next trial. `maps` need only hold near x."""
         while self.is_running and self.signals.task > Task.TRIALS:
             self._perform()
-        if self._has_rounds and not self.is_running:
+        if self.signals.is_round_due:
             survey, x = _survey(self.inputs, self.sealed)
             norms = survey.blank_norms
             if jax.device_get(survey.is_stale):
                 norms = _row_norms(self._phi, maps, x, survey.sizes)
             self._run(_next_round, survey, norms)
-            self._has_rounds = self.is_running

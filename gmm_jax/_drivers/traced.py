@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from gmm_jax._constraints import scaling
+from gmm_jax._constraints import scaling, sqp
 from gmm_jax._constraints.lagrangian import Lagrangian
 from gmm_jax._core.states import Iterate, Status, Task, has_started
 from gmm_jax._drivers import core
@@ -53,6 +53,15 @@ def _linearised_trial(job: Job, problem: Problem, run: Run) -> Run:
     found = least_squares.linearise(job.jacobian.loss, r, transposed.astype(problem.layout.dtype))
     state = reduce.once(least_squares.observe(problem, run.state, found), run.state)
     return _after_trial(job, problem, run, state, aux, problem.layout.unravel(found.gradient))
+
+
+def _trial_with_rows(job: Job, problem: Problem, run: Run) -> Run:
+    """One call of f, and of the constraints with their Jacobian."""
+    point = run.state.proposal.point
+    f, gradient, aux = job.objective(point)
+    rows = sqp.linearise(problem.layout, Lagrangian.of(problem), job.maps, point)
+    state = sqp.observe(problem, run.state, f, gradient, *rows)
+    return _after_trial(job, problem, run, state, aux, gradient)
 
 
 def _after_trial(
@@ -115,7 +124,14 @@ def loop(problem: Problem, trial: Trial, going: Going, carry: Any, maps: Any = N
             state = control.update_if(core.is_round_due(state), next_round, state)
         return carry._replace(state=state)
 
-    return control.while_loop(lambda carry: going(carry.state), turn, carry)
+    def goes_on(carry: Any) -> Array:
+        return (
+            going(carry.state)
+            if maps is None
+            else going(carry.state) | core.is_round_due(carry.state)
+        )
+
+    return control.while_loop(goes_on, turn, carry)
 
 
 def _resumed(job: Job, problem: Problem, old: Iterate, run: Run) -> Run:
@@ -141,12 +157,15 @@ def _everything(job: Job, old: Iterate | None, limits: Array, restarts: bool) ->
     if old is not None and job.may_resume(old, restarts):
         run = _resumed(job, problem, old, run)
     going = _going(limits, run)
-    if problem.has_jacobian:
+    if problem.has_jacobian or problem.linearises:
+        trial = _trial_with_rows if problem.linearises else _linearised_trial
         run = control.while_loop(
             lambda run: going(run.state) & (run.state.task == Task.JACOBIAN),
-            functools.partial(_linearised_trial, job, problem),
+            functools.partial(trial, job, problem),
             run,
         )
+    if problem.linearises and problem.is_smooth:
+        return run
     return loop(problem, functools.partial(_trial, job, problem), going, run, job.maps)
 
 

@@ -24,10 +24,12 @@ from gmm_jax._jax import keys
 _SLIGHT = 1e-3
 
 
-class Smoothness(enum.Enum):
+class Smoothness(enum.IntEnum):
+    """That of a sum is the greater of those of its terms."""
+
     SMOOTH = enum.auto()
-    CORNERED = enum.auto()
     UNKNOWN = enum.auto()
+    CORNERED = enum.auto()
 
 
 def _names(text: str) -> frozenset[str]:
@@ -48,10 +50,10 @@ _LOGARITHMS = _names("acos acosh asin asinh atan atanh log log1p")
 _SATURATING = _names("atan erf erfc logistic tanh")
 _EXPONENTIALS = _names("cosh exp exp2 expm1 sinh")
 _OTHER_CONTINUOUS = _names(
-    "and bessel_i0e bessel_i1e cholesky complex conj conv_general_dilated cos cumprod digamma "
-    "div dot_general dynamic_slice dynamic_update_slice fft gather imag integer_pow is_finite "
-    "lgamma mul neg not or polygamma psum psum_invariant real reduce_prod scatter scatter-add "
-    "select_n sin square stack tan tile triangular_solve unstack"
+    "and bcoo_dot_general bessel_i0e bessel_i1e cholesky complex conj conv_general_dilated cos "
+    "cumprod digamma div dot_general dynamic_slice dynamic_update_slice fft gather imag "
+    "integer_pow is_finite lgamma mul neg not or polygamma psum psum_invariant real reduce_prod "
+    "scatter scatter-add select_n sin square stack tan tile triangular_solve unstack"
 )
 _CONTINUOUS = _OTHER_CONTINUOUS.union(
     _ADDING, _MOVING, _CREASING, _LOGARITHMS, _SATURATING, _EXPONENTIALS

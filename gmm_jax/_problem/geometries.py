@@ -72,7 +72,7 @@ class Geometry(abc.ABC):
 
     def enter(self, psi: Composite, x: Vector) -> Vector:
         """`x` itself if the iteration can start there, else a near point where it can."""
-        return psi.map(lambda term, x: term.project(x), x)
+        return psi.map(lambda term, x: term.enter(x), x)
 
     def is_valid(self, psi: Composite) -> Array:
         return jnp.array(True)

@@ -41,6 +41,7 @@ class Problem:
     is_smooth: bool  # f is proven to be, and no code for a dual is compiled
     corners_below: Array | float  # only a step of at most this relative length can show a corner
     has_jacobian: bool  # the first steps are Levenberg and Marquardt's
+    linearises: bool  # or those of sequential quadratic programming
     numbers: list[Any]  # in the user's prox and geometry
     phi: "Problem | None"  # its psi is the constraints and the penalties, as a term of their rows
 

@@ -97,6 +97,7 @@ class Setup(NamedTuple):
     is_smooth: bool = False
     corners_below: Any = math.inf
     has_jacobian: bool = False
+    linearises: bool = False
     phi: "Setup | None" = None  # the constraints and the penalties, for points like their rows
     witness: _Witness | None = None
 
@@ -135,17 +136,18 @@ class Setup(NamedTuple):
             is_smooth=self.is_smooth,
             corners_below=self.corners_below,
             has_jacobian=self.has_jacobian,
+            linearises=self.linearises,
             numbers=[leaf for leaf in parameters if _is_number(leaf)],
             phi=self.phi and self.phi.problem(),
         )
 
     @property
-    def _terms(self) -> list[Term]:
+    def terms(self) -> list[Term]:
         return jax.tree.leaves(self.prox, lambda node: isinstance(node, Term))
 
     @property
     def _has_prox(self) -> bool:
-        return bool(self._terms) or isinstance(self.geometry, geometries.Positive)
+        return bool(self.terms) or isinstance(self.geometry, geometries.Positive)
 
     def _memory(self, layout: Layout, cost: float | None, has_corners: bool = False) -> Memory:
         return default_memory(
@@ -153,14 +155,16 @@ class Setup(NamedTuple):
             layout.dtype.itemsize,
             cost,
             has_prox=self._has_prox,
-            has_diagonal=all(term.elementwise_steps for term in self._terms),
+            has_diagonal=all(term.elementwise_steps for term in self.terms),
             has_rounds=self.phi is not None,
             has_corners=has_corners,
         )
 
     def _corners_below(self, layout: Layout, smoothness: Smoothness) -> float:
         """A sharp curve looks like a corner from afar, so an unknown f is judged by short steps."""
-        is_plain = self.method is None and self.phi is None  # the rows may have corners too
+        if self.linearises and smoothness == Smoothness.SMOOTH:
+            return 0
+        is_plain = self.method is None and self.phi is None  # a penalty has corners in its slope
         if (
             not is_plain
             or smoothness == Smoothness.CORNERED

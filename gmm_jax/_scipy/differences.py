@@ -1,11 +1,14 @@
 """Gradients by finite differences inside the bounds, with steps sized by the noise in f."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gmm_jax._scipy import noise
+
+Function = Callable[[np.ndarray], Any]
 
 _EPS = float(np.finfo(float).eps)
 # The customary relative steps, which suit an f that is accurate to the last digit of float64.
@@ -41,9 +44,11 @@ class Differences:
         self._lower, self._upper = bounds
         self._step = step
         self._relative_step = relative_step
-        self._least_sizes = np.where(x0 != 0, np.abs(x0), 1)
+        self._least_sizes = np.where(x0 != 0, np.minimum(np.abs(x0), 1), 1)
         self._stretch = np.ones_like(x0)  # of each step, over the customary or the user's one
-        # Of the last difference in each entry: its step, its size, and its second difference.
+        # Of the last difference in each entry: its step as wanted and as taken, its size,
+        # and its second difference.
+        self._wanted = np.zeros_like(x0)
         self._steps = np.zeros_like(x0)
         self._signals = np.zeros_like(x0)
         self._bends = np.zeros_like(x0)
@@ -124,12 +129,30 @@ class Differences:
         self._is_first = False
         return gradient
 
+    def jacobian(self, rows: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """Of a map that f sums up, with the steps that suit f. So the two can share their calls."""
+        self(x, self._f(x))
+        values = rows(x)
+        matrix = np.zeros((values.size, x.size))
+        for i in np.flatnonzero(self.varies).tolist():
+            slope, _, step = self._difference(rows, x, values, i, self._wanted[i])
+            matrix[:, i] = self._refined(rows, x, values, i, step, slope)
+        return matrix
+
+    def _refined(
+        self, f: Function, x: np.ndarray, value: Any, i: int, step: float, slope: Any
+    ) -> Any:
+        """Over a long step the third derivative shows. Richardson's extrapolation removes it."""
+        if self._stretch[i] > 1 and self._upper[i] - step >= x[i] >= self._lower[i] + step:
+            return slope + (self._difference(f, x, value, i, step / 2)[0] - slope) * 4 / 3
+        return slope
+
     def _slope(self, x: np.ndarray, value: float, i: int) -> float:
         floor = max(self.noise, _EPS * abs(value))
         longest = self._longest_steps(x)[i]
         while True:
             wanted = self._stretch[i] * self._usual_steps(x)[i]
-            slope, bend, step = self._difference(x, value, i, wanted)
+            slope, bend, step = self._difference(self._f, x, value, i, wanted)
             signal = max(abs(slope) * step / _GROWTH, abs(bend))
             if not signal <= _VISIBLE * floor:
                 break
@@ -140,9 +163,8 @@ class Differences:
                 self._stretch[i] *= min(_GROWTH, longest / wanted)
             else:
                 break
-        if self._stretch[i] > 1 and self._upper[i] - step >= x[i] >= self._lower[i] + step:
-            # Over a long step the third derivative shows. Richardson's extrapolation removes it.
-            slope += (self._difference(x, value, i, step / 2)[0] - slope) * 4 / 3
+        slope = self._refined(self._f, x, value, i, step, slope)
+        self._wanted[i] = wanted
         if signal > _GROWTH**3 * _VISIBLE * floor:
             self._stretch[i] = max(self._stretch[i] / _GROWTH, 1)
         self._steps[i] = step
@@ -152,18 +174,18 @@ class Differences:
         return 0.0 if self.central and abs(slope) * step <= 2 * floor else slope
 
     def _difference(
-        self, x: np.ndarray, value: float, i: int, step: float
-    ) -> tuple[float, float, float]:
+        self, f: Function, x: np.ndarray, value: Any, i: int, step: float
+    ) -> tuple[Any, Any, float]:
         """The slope, the second difference if the scheme is central, and the step that fitted."""
         lower = self._lower[i]
         upper = self._upper[i]
 
-        def secant(step: float) -> tuple[float, float]:
+        def secant(step: float) -> tuple[Any, float]:
             y = x.copy()
             y[i] = np.clip(x[i] + step, lower, upper)
             if y[i] == x[i]:  # the bounds are a rounding apart
                 y[i] = upper if x[i] < upper else lower
-            return (self._f(y) - value) / (y[i] - x[i]), y[i] - x[i]
+            return (f(y) - value) / (y[i] - x[i]), y[i] - x[i]
 
         above = upper - x[i]
         below = x[i] - lower
@@ -177,5 +199,32 @@ class Differences:
             return near, 0.0, abs(a)
         bend = 2 * (far - near) / (b - a) * a**2
         # A long step must not find a slope on a plateau, from a wall on one side of it.
-        on_plateau = near * far == 0 and bend > 0
-        return 0.0 if on_plateau else (near * b - far * a) / (b - a), bend, abs(a)
+        on_plateau = (near * far == 0) & (bend > 0)
+        return np.where(on_plateau, 0.0, (near * b - far * a) / (b - a)), bend, abs(a)
+
+
+class RowDifferences:
+    """The Jacobian of a map, with the steps for the sum of its rows, each over its own size."""
+
+    def __init__(
+        self, rows: Function, x0: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], **steps: Any
+    ) -> None:
+        self._rows = functools.lru_cache(8 * x0.size + 64)(lambda x: rows(np.frombuffer(x)))
+        self._weights = np.zeros(0)
+        self._of_sum = Differences(self._sum, x0, bounds, central=True, **steps)
+        self._is_first = True
+
+    def _at(self, x: np.ndarray) -> np.ndarray:
+        return self._rows(x.tobytes())
+
+    def _sum(self, x: np.ndarray) -> float:
+        return float(self._weights @ self._at(x))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if self._is_first:
+            sizes = np.abs(self._at(x))
+            # Unequal, so that rows do not cancel.
+            self._weights = np.linspace(1, 0.6, sizes.size) / np.where(sizes > 0, sizes, 1)
+            self._of_sum.adapt_to(x, self._sum(x))
+            self._is_first = False
+        return self._of_sum.jacobian(self._at, x)

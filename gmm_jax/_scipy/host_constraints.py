@@ -1,8 +1,9 @@
 """SciPy's three forms of constraint, as one vector of rows between limits."""
 
 import dataclasses
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,12 +17,10 @@ from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.inputs import refuse_masked
 from gmm_jax._problem.setup import Setup
+from gmm_jax._scipy.differences import RowDifferences
 from gmm_jax._terms import pytree
 
 Bounds = tuple[np.ndarray, np.ndarray]
-
-# The relative step of central differences.
-_STEP = float(np.finfo(float).eps) ** (1 / 3)
 
 
 @pytree
@@ -48,6 +47,7 @@ class _Item(NamedTuple):
     jac: Any  # a function, a constant matrix, or None for differences
     lower: Any
     upper: Any
+    relative_step: Any = None
 
 
 def _as_item(label: str, given: Any, size: int) -> _Item:
@@ -77,24 +77,31 @@ def _as_item(label: str, given: Any, size: int) -> _Item:
         message = f"gmm_jax.minimize ignores `keep_feasible` in {label}. Only `bounds` always hold."
         warnings.warn(message, OptimizeWarning, stacklevel=2)
     if not hasattr(given, "A"):
-        return _Item(given.fun, given.jac if callable(given.jac) else None, given.lb, given.ub)
+        jac = given.jac if callable(given.jac) else None
+        return _Item(given.fun, jac, given.lb, given.ub, given.finite_diff_rel_step)
+    if len(given.A.shape) != 2:
+        raise ValueError(f"{label}: `A` must be a matrix. Reshape one row to (1, {size}).")
     if given.A.shape[1] != size:
         raise ValueError(f"{label}: `A` has {given.A.shape[1]} columns for {size} entries of x.")
+    if not np.isfinite(given.A.data if hasattr(given.A, "tocoo") else given.A).all():
+        raise ValueError(f"{label}: `A` has an entry that is NaN or infinite.")
     return _Item(lambda x: given.A @ x, given.A, given.lb, given.ub)
 
 
 def _values(item: _Item, x: np.ndarray) -> np.ndarray:
-    return np.asarray(item.fun(x.copy()), float).ravel()
+    return np.array(item.fun(x.copy()), float).ravel()
 
 
 def _dense(matrix: Any) -> np.ndarray:
     if hasattr(matrix, "matvec"):  # a LinearOperator
         return matrix @ np.eye(matrix.shape[1])
-    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
+    return np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
 
 
 class HostConstraints:
-    def __init__(self, items: dict[str, _Item], x0: np.ndarray, bounds: Bounds) -> None:
+    def __init__(
+        self, items: dict[str, _Item], x0: np.ndarray, bounds: Bounds, steps: dict[str, Any]
+    ) -> None:
         self._items = items
         self._bounds = bounds
         self._x0 = np.clip(x0, *bounds)
@@ -115,6 +122,15 @@ class HostConstraints:
                 ) from None
             if not np.all(lower[-1] <= upper[-1]):
                 raise ValueError(f"{label}: no lower limit may be NaN or exceed its upper limit.")
+        self._differences = {
+            label: RowDifferences(
+                functools.partial(_values, item),
+                self._x0,
+                bounds,
+                **(steps if item.relative_step is None else {"relative_step": item.relative_step}),
+            )
+            for label, item in items.items()
+        }
         self._counts = [len(limits) for limits in lower]
         self._lower = np.concatenate(lower)
         self._upper = np.concatenate(upper)
@@ -136,30 +152,9 @@ class HostConstraints:
     def fit(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The multipliers of linear equations, from the entries that are not on a bound."""
         free = (x > self._bounds[0]) & (x < self._bounds[1])
-        if not np.isfinite(gradient[free]).all():
+        if not self.size or not np.isfinite(gradient[free]).all():
             return np.full(len(self._lower), np.nan)
         return np.linalg.lstsq(self._matrix()[:, free].T, -gradient[free], rcond=None)[0]
-
-    def _differences(self, item: _Item, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Central ones, or beside a bound one-sided ones of the same order."""
-        lower, upper = self._bounds
-        sizes = np.maximum(np.abs(x), np.where(self._x0 != 0, np.abs(self._x0), 1))
-        steps = np.minimum(_STEP * sizes, (upper - lower) / 4)
-
-        def column(i: int) -> np.ndarray:
-            def change(count: int) -> np.ndarray:
-                moved = x.copy()
-                moved[i] = np.clip(x[i] + count * steps[i], lower[i], upper[i])
-                return _values(item, moved) - values
-
-            if not steps[i]:
-                return np.zeros_like(values)
-            if lower[i] <= x[i] - steps[i] and x[i] + steps[i] <= upper[i]:
-                return (change(1) - change(-1)) / (2 * steps[i])
-            side = 1 if x[i] - lower[i] < upper[i] - x[i] else -1
-            return side * (4 * change(side) - change(2 * side)) / (2 * steps[i])
-
-        return np.column_stack([column(i) for i in range(x.size)])
 
     def _constant(self, label: str) -> Any:
         """The matrix of a linear constraint, which goes to the device once."""
@@ -178,10 +173,10 @@ class HostConstraints:
         item = self._items[label]
         if not callable(item.jac) and item.jac is not None:
             return self._constant(label)
-        if not np.isfinite(values).all():
+        if not values.size or not np.isfinite(values).all():
             return np.zeros((values.size, x.size))
         if item.jac is None:
-            return self._differences(item, x, values)
+            return self._differences[label](x)
         matrix = _dense(item.jac(x.copy()))
         if np.atleast_2d(matrix).shape != (values.size, x.size):
             raise ValueError(
@@ -200,6 +195,10 @@ class HostConstraints:
             self._last = Linearised(x, np.concatenate(values), jacobians)
         return self._last
 
+    @property
+    def size(self) -> int:
+        return len(self._lower)
+
     def terms(self) -> Setup:
         return Setup([np.zeros_like(self._lower)], [prox.box(self._lower, self._upper)])
 
@@ -208,12 +207,15 @@ class HostConstraints:
 
     def violation(self, x: np.ndarray) -> float:
         values = np.concatenate([_values(item, x) for item in self._items.values()])
-        return float(np.max(np.abs(values - np.clip(values, self._lower, self._upper))))
+        return float(np.max(np.abs(values - np.clip(values, self._lower, self._upper)), initial=0))
 
 
-def read(constraints: Any, x0: np.ndarray, bounds: Bounds) -> HostConstraints | None:
+def read(
+    constraints: Any, x0: np.ndarray, bounds: Bounds, steps: dict[str, Any]
+) -> HostConstraints | None:
     """The argument `constraints` of `scipy.optimize.minimize`, or None if it is empty."""
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    is_one = isinstance(constraints, dict) or not isinstance(constraints, Iterable)
+    listed = [constraints] if is_one else constraints
     labelled = {f"`constraints[{i}]`": given for i, given in enumerate(listed) if given is not None}
     items = {label: _as_item(label, given, x0.size) for label, given in labelled.items()}
-    return HostConstraints(items, x0, bounds) if items else None
+    return HostConstraints(items, x0, bounds, steps) if items else None

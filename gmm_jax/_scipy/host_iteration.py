@@ -25,11 +25,11 @@ class HostIteration:
         old: Iterate | None,
         constraints: HostConstraints | None,
     ) -> None:
+        self._given = given
         self._constraints = constraints
         self._accuracy = accuracy
         self._at_x: Filtered | None = None
         with control.float64():
-            self._given = given._replace(phi=constraints.terms() if constraints else None)
             self.dialogue = Dialogue(self._setup(), old and old._replace(x=old.x[0]), restarts=True)
 
     def _setup(self) -> Setup:
@@ -59,6 +59,16 @@ class HostIteration:
                 self._at_x = maps
             self.dialogue.settle(self._at_x)
 
-    def multipliers(self) -> np.ndarray:
+    def result(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """Under constraints: the point to return, f and its gradient there, and the multipliers."""
         with control.float64():
-            return np.array(results.at_the_end(self.dialogue.inputs, self.dialogue.state)[1][0])
+            state, _ = results.at_the_best(self.dialogue.inputs, self.dialogue.state)
+            multipliers = results.at_the_end(self.dialogue.inputs, state)[1]
+            assert state.rounds is not None
+            at = state.rounds.at_x
+            return (
+                np.array(state.x[0]),
+                float(at.f),
+                np.array(at.gradient[0]),
+                np.array(multipliers[0]),
+            )

@@ -11,6 +11,7 @@ import numpy as np
 
 from gmm_jax import prox
 from gmm_jax._api.solution import MESSAGES
+from gmm_jax._constraints import sqp
 from gmm_jax._core.quasi_newton import ExplicitPairs
 from gmm_jax._core.states import Iterate, Status
 from gmm_jax._jax import control
@@ -101,6 +102,9 @@ def _inverse_hessian(state: Iterate) -> Any:
     """The learned operator, without the boost on the directions that no pair has seen."""
     from gmm_jax._scipy.inverse_hessian import InverseHessian
 
+    if state.rounds is not None and state.rounds.linearised is not None and state.rounds.is_first:
+        root = np.linalg.pinv(np.nan_to_num(jax.device_get(state.rounds.linearised.root))).T
+        return InverseHessian(np.zeros(len(root)), root, root)
     metric: Any = jax.device_get(state.metric)
     pairs = metric.pairs
     h = metric.diagonal[0] * min(metric.scaling, 1)
@@ -292,13 +296,16 @@ def minimize(
     steps = {"step": settings.get("eps"), "relative_step": settings.get("finite_diff_rel_step")}
     function = HostFunction(fun, jac, args, x, (lower, upper), **steps)
     method = Method(pairs=settings.get("maxcor"))
-    rows = host_constraints.read(constraints, x, (lower, upper))
+    rows = host_constraints.read(constraints, x, (lower, upper), steps)
     with control.float64():
-        term = rows.as_term() if rows else None
-        for_rounds = rows if term is None else None
+        term = rows.as_term() if rows and rows.size else None
+        for_rounds = rows if rows and rows.size and term is None else None
         if term is None and np.isfinite([lower, upper]).any():
             term = prox.box(lower, upper)
         given = Setup(x, term, method=method).sized_for(_COST * x.size)
+        if for_rounds is not None:
+            given = given._replace(phi=for_rounds.terms())
+            given = given._replace(linearises="maxcor" not in settings and sqp.suits(given))
     notify = None if callback is None else _notifier(callback)
 
     run = _Run(function, given, settings, (lower, upper), notify, for_rounds)
@@ -306,7 +313,12 @@ def minimize(
     assert run.last is not None
     extras = {}
     if rows is not None:
-        multipliers = run.last.multipliers() if for_rounds else rows.fit(run.x, run.gradient)
+        if for_rounds is None:
+            multipliers = rows.fit(run.x, run.gradient)
+        elif status == Status.STOPPED or not np.isfinite(run.value):
+            multipliers = run.last.result()[3]
+        else:
+            run.x, run.value, run.gradient, multipliers = run.last.result()
         extras = {"multipliers": rows.split(multipliers), "maxcv": rows.violation(run.x)}
     known = True if function.differences is None else function.differences.varies
     return OptimizeResult(

@@ -8,6 +8,8 @@ import typing
 from collections.abc import Mapping
 from typing import Any
 
+from gmm_jax._constraints.sqp.state import Run
+from gmm_jax._core.round_states import Rounds
 from gmm_jax._core.states import Iterate
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._methods.least_squares.iteration import Fit
@@ -17,6 +19,11 @@ from gmm_jax._stored.states import State
 # The key under which the working fields lie. Raise it in a release that changes any of them.
 WORK = "v1"
 
+# Parts whose types lie in a later layer than the state that holds them.
+_UNANNOTATED: dict[Any, dict[str, list[Any]]] = {
+    Iterate: {"own": list(OWN_STATES), "fit": [Fit]},
+    Rounds: {"linearised": [Run]},
+}
 _AS_THEY_ARE = [name for name in State._fields if name in Iterate._fields]
 
 
@@ -35,7 +42,7 @@ def _kinds(kind: Any) -> dict[str, list[Any]]:
     return {
         name: [option for option in (hint, *typing.get_args(hint)) if hasattr(option, "_fields")]
         for name, hint in typing.get_type_hints(kind).items()
-    } | ({"own": list(OWN_STATES), "fit": [Fit]} if kind is Iterate else {})
+    } | _UNANNOTATED.get(kind, {})
 
 
 def from_fields(kind: Any, fields: Mapping[str, Any]) -> Any:

@@ -45,6 +45,8 @@ def _iterate(durable: Fields, x: Vector, like: Iterate) -> Iterate:
             multipliers=Vector(durable["multipliers"]["rows"]),
             stiffness=durable["multipliers"]["stiffness"],
             units=new_units(x, rounds.multipliers),
+            is_first=jnp.ones_like(rounds.is_first),
+            linearised=jax.tree.map(jnp.zeros_like, rounds.linearised),
             has_ended=durable["status"] != states.Status.RUNNING,
         )
     return blank._replace(

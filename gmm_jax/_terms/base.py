@@ -65,6 +65,10 @@ class Term(abc.ABC):
         """`x` itself if psi is finite there, else a near point where it is."""
         return x
 
+    def enter(self, x: Vector) -> Vector:
+        """A feasible start. It keeps off a bound that x is clear of, since f may be NaN there."""
+        return self.project(x)
+
     def outside(self, x: Vector, tolerance: float) -> Vector:
         """The feasibility test: which entries break a constraint, in shapes that broadcast.
 

@@ -19,6 +19,8 @@ from gmm_jax._terms.separable import Separable
 
 # Rows count as dependent if the square of the angle between them is within this many roundings.
 _DEPENDENT = 16.0
+# A start keeps the first of these shares of its distance to the bounds that the equations allow.
+_CLEARANCES = (1e-3, 1e-9, 0.0)
 
 
 @pytree
@@ -79,6 +81,21 @@ class LinearEquality(Term):
     def project(self, x: Vector) -> Vector:
         outside = self.outside(x, FEASIBLE / 2 * float(jnp.finfo(x[0].dtype).eps))[0]
         return tree.select(outside, self.prox(x, tree.ones_like(x)), x)
+
+    def enter(self, x: Vector) -> Vector:
+        flat, unravel = self._flat(x)
+        inside = jnp.clip(flat, self.lower, self.upper)
+
+        def clear_by(share: Array) -> tuple[Array, Array]:
+            lower, upper = (
+                jnp.where(jnp.isfinite(bound), bound + share * (inside - bound), bound)
+                for bound in (self.lower, self.upper)
+            )
+            y = dataclasses.replace(self, lower=lower, upper=upper).project(x)
+            return self._flat(y)[0], self.outside(y, FEASIBLE * float(jnp.finfo(flat.dtype).eps))[0]
+
+        points, misses = lax.map(clear_by, jnp.array(_CLEARANCES, flat.dtype))
+        return unravel(points[jnp.argmin(misses.at[-1].set(False))])
 
     def without_bounds(self) -> "LinearEquality":
         box = self._box.without_bounds()

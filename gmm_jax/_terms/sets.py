@@ -64,6 +64,11 @@ class Simplex(Term):
         """y, which is not negative, with each group scaled to its total."""
         return y / group_sum(y, self.axis) * self.totals(y)
 
+    def enter(self, x: Vector) -> Vector:
+        y = self.project(x)
+        lands = tree.all_true(block > 0 for block in x) & ~tree.all_true(block > 0 for block in y)
+        return tree.select(lands, self.normalised(x), y)
+
     def prox(self, v: Vector, h: Vector) -> Vector:
         return onto_simplex(v, h, self.totals(v), self.axis)
 

@@ -64,6 +64,7 @@ nav:
   - Reference:
       - API: api.md
       - The method: method.md
+      - How constraints are met: constraint-methods.md
       - Benchmarks: benchmarks.md
       - Results:
           - results/timing.md
@@ -76,6 +77,7 @@ nav:
           - results/terms.md
           - results/constrained.md
           - results/hock_schittkowski.md
+          - results/trajectories.md
           - results/weight.md
           - results/edits.md
           - results/scaling.md

@@ -21,6 +21,7 @@ NAMES = (
     "terms",
     "constrained",
     "hock_schittkowski",
+    "trajectories",
     "accelerated",
     "ablation",
     "weight",

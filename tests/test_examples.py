@@ -63,6 +63,7 @@ def peak_and_pixels_are_right(sol, pixels, errors, **_):
 
 CHECKS = {
     "peak_and_pixels": peak_and_pixels_are_right,
+    "pendulum": lambda path, success, **_: success.all() and abs(path[-1, 0] - np.pi) < 0.1,
     "portfolio": portfolio_is_right,
     "total_variation": lambda sol, errors, **_: sol.success and errors[1] < 0.8 * errors[0],
     "fit": lambda sol, **_: sol.success and sol.aux > 0.95,

@@ -38,6 +38,11 @@ def lbfgs(x: Array, *data: Array) -> Array:
     return lax.while_loop(unfinished, step, (x, optimiser.init(x)))[0]
 
 
+def _in_a_ball(x: Array, *data: Array) -> Array:
+    ball = gmm_jax.constraint(lambda x, *_: x @ x, upper=1.0)
+    return gmm_jax.solve(loss, x, args=data, constraints=ball).x
+
+
 SOLVERS = {
     "optax.lbfgs loop": lbfgs,
     "solve": lambda x, *data: gmm_jax.solve(loss, x, args=data).x,
@@ -48,6 +53,8 @@ SOLVERS = {
         gmm_jax.solve(loss, x, args=data, prox=gmm_jax.prox.box(0, 1)).x
     ),
     "jit(solve)": jax.jit(lambda x, *data: gmm_jax.solve(loss, x, args=data).x),
+    "solve in a ball, as a constraint": _in_a_ball,
+    "the same under jit": jax.jit(_in_a_ball),
 }
 
 if __name__ == "__main__":

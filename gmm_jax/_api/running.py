@@ -100,10 +100,9 @@ def prepare(
         maps, phi, of_maps = arguments.trace(checked, items, tuple(args))
         smoothness = max(smoothness, of_maps)
         checked = checked._replace(phi=phi)
-        is_open = checked.method is None and not control.may_be_sharded(
-            Filtered((checked, plain, maps))
-        )
-        linearises = is_open and smoothness != Smoothness.CORNERED and sqp.suits(checked)
+        is_open = checked.method is None and smoothness != Smoothness.CORNERED
+        is_open &= not control.may_be_sharded(Filtered((checked, plain, maps)))
+        linearises = is_open and sqp.suits(checked, are_functions=arguments.are_functions(items))
         checked = checked._replace(linearises=linearises)
         cost += maps.objective.program.code.cost
     checked = checked.sized_for(cost, smoothness)

@@ -173,6 +173,12 @@ def gather(constraints: Any, penalties: Any) -> dict[str, Penalty]:
     return items
 
 
+def are_functions(items: dict[str, Penalty]) -> bool:
+    """Whether all are constraints, and not all are matrices."""
+    has_function = any(callable(item.function or item.operand) for item in items.values())
+    return has_function and all(isinstance(item, Constraint) for item in items.values())
+
+
 def _product(label: str, matrix: Any, x: Any) -> Array:
     with control.own_rules():
         flat, _ = ravel_pytree([leaf for leaf in jax.tree.leaves(x) if is_variable(leaf)])

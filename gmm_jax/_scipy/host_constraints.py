@@ -135,13 +135,16 @@ class HostConstraints:
         self._lower = np.concatenate(lower)
         self._upper = np.concatenate(upper)
 
+    @property
+    def are_linear(self) -> bool:
+        return all(hasattr(item.jac, "shape") for item in self._items.values())
+
     def _matrix(self) -> np.ndarray:
         return np.vstack([_dense(item.jac) for item in self._items.values()])
 
     def as_term(self) -> Any:
         """A prox, if the rows are independent linear equations. It keeps every iterate feasible."""
-        linear = all(hasattr(item.jac, "shape") for item in self._items.values())
-        if not linear or not np.array_equal(self._lower, self._upper):
+        if not self.are_linear or not np.array_equal(self._lower, self._upper):
             return None
         lower, upper = self._bounds
         try:

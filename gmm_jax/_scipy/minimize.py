@@ -233,6 +233,30 @@ class _Run:
         return Status.PRECISION_LIMIT if status == Status.CONVERGED else status
 
 
+def _attempts(
+    x: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], pairs: Any, rows: HostConstraints | None
+) -> list[tuple[Setup, HostConstraints | None]]:
+    """The problem, in the forms to try in turn, each with the rows that its prox does not hold."""
+    with control.float64():
+        box = prox.box(*bounds) if np.isfinite(bounds).any() else None
+        plain = Setup(x, box, method=Method(pairs=pairs)).sized_for(_COST * x.size)
+        if rows is None or not rows.size:
+            return [(plain, None)]
+        general = plain._replace(phi=rows.terms())
+        suits = pairs is None and sqp.suits(general, are_functions=not rows.are_linear)
+        general = general._replace(linearises=suits)
+        if (term := rows.as_term()) is None:
+            return [(general, rows)]
+        inside = plain._replace(prox=term).sized_for(_COST * x.size)
+        if box is None or not suits:
+            return [(inside, None)]
+        # Linearised steps cope with an f that is steep at a bound. From a feasible start they keep
+        # the equations, so long as they never hand over.
+        problem = inside.problem()
+        start = np.array(problem.enter(problem.layout.pack(x))[0])
+        return [(general._replace(x=start, corners_below=np.float32(0)), rows), (inside, None)]
+
+
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -295,21 +319,17 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     steps = {"step": settings.get("eps"), "relative_step": settings.get("finite_diff_rel_step")}
     function = HostFunction(fun, jac, args, x, (lower, upper), **steps)
-    method = Method(pairs=settings.get("maxcor"))
     rows = host_constraints.read(constraints, x, (lower, upper), steps)
-    with control.float64():
-        term = rows.as_term() if rows and rows.size else None
-        for_rounds = rows if rows and rows.size and term is None else None
-        if term is None and np.isfinite([lower, upper]).any():
-            term = prox.box(lower, upper)
-        given = Setup(x, term, method=method).sized_for(_COST * x.size)
-        if for_rounds is not None:
-            given = given._replace(phi=for_rounds.terms())
-            given = given._replace(linearises="maxcor" not in settings and sqp.suits(given))
     notify = None if callback is None else _notifier(callback)
 
-    run = _Run(function, given, settings, (lower, upper), notify, for_rounds)
-    status = run.finish()
+    steps_before = 0
+    for given, for_rounds in _attempts(x, (lower, upper), settings.get("maxcor"), rows):
+        left = settings | {"maxiter": settings["maxiter"] - steps_before}
+        run = _Run(function, given, left, (lower, upper), notify, for_rounds)
+        status = run.finish()
+        steps_before += run.steps
+        if status in _CODES:
+            break
     assert run.last is not None
     extras = {}
     if rows is not None:
@@ -328,7 +348,7 @@ def minimize(
         success=status == Status.CONVERGED,
         status=_CODES.get(status, 2),
         message=_MESSAGES[status],
-        nit=run.steps,
+        nit=steps_before,
         nfev=function.nfev,
         njev=function.njev,
         hess_inv=_inverse_hessian(run.last.state),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.problems.constrained import image_gradient
 from gmm_jax import Status, constraint, paper_method, penalty, prox, solve
-from tests.frontends.common import distance
+from tests.frontends.common import BOTH_METHODS, distance
 
 cp = pytest.importorskip("cvxpy")
 
@@ -53,7 +53,8 @@ def test_a_lasso_under_more_inequalities_than_variables(dtype, agree):
         agree(sol.multipliers[0], limits[0].dual_value - limits[1].dual_value)
 
 
-def test_a_linear_programme(dtype, agree):
+@BOTH_METHODS
+def test_a_linear_programme(dtype, agree, method):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         rows, gains = rng.uniform(size=(10, 20)), rng.uniform(0.5, 1, 20)
@@ -66,13 +67,14 @@ def test_a_linear_programme(dtype, agree):
             args=(gains,),
             prox=prox.nonnegative(),
             constraints=constraint(rows, upper=1),
+            method=method,
         )
         assert sol.success
         agree(sol.x, x.value)
         agree(sol.multipliers[0], limit.dual_value)
 
 
-def hs71(x0, x_units=1.0, f_unit=1.0, row_units=(1.0, 1.0)):
+def hs71(x0, x_units=1.0, f_unit=1.0, row_units=(1.0, 1.0), method=None):
     def f(u):
         x = u / x_units
         return f_unit * (x[0] * x[3] * jnp.sum(x[:3]) + x[2])
@@ -81,6 +83,7 @@ def hs71(x0, x_units=1.0, f_unit=1.0, row_units=(1.0, 1.0)):
     return solve(
         f,
         x0 * x_units,
+        method=method,
         prox=prox.box(x_units, 5 * x_units),
         constraints=[
             constraint(lambda u: product * jnp.prod(u / x_units), lower=25 * product),
@@ -91,13 +94,14 @@ def hs71(x0, x_units=1.0, f_unit=1.0, row_units=(1.0, 1.0)):
     )
 
 
-def test_hock_and_schittkowski_71_in_any_units(dtype, agree):
+@BOTH_METHODS
+def test_hock_and_schittkowski_71_in_any_units(dtype, agree, method):
     rng = np.random.default_rng(0)
     decades = 4 if dtype == np.float32 else 9
     for _ in range(12):
         units = (10 ** rng.uniform(-decades, decades, 7)).astype(dtype)
-        sol = hs71(np.array([1, 5, 5, 1], dtype), units[:4], units[4], units[5:])
-        assert sol.success and sol.num_evals < 600
+        sol = hs71(np.array([1, 5, 5, 1], dtype), units[:4], units[4], units[5:], method)
+        assert sol.success and sol.num_evals < (600 if method else 20)
         agree(sol.x / units[:4], [1, 4.7429996, 3.8211500, 1.3794083])
         agree(sol.value / units[4], 17.0140173)
         agree(np.array(sol.multipliers) * units[5:] / units[4], [-0.5522937, 0.1614686])
@@ -301,17 +305,48 @@ INFEASIBLE = {
 }
 
 
+@BOTH_METHODS
 @pytest.mark.parametrize("name", INFEASIBLE)
-def test_an_infeasible_problem_ends_at_its_least_violation(dtype, name):
+def test_an_infeasible_problem_ends_at_its_least_violation(dtype, name, method):
     options, least = INFEASIBLE[name]
-    sol = solve(distance, np.array([0.5, 0.9]), args=(0.7,), **options)
+    sol = solve(distance, np.array([0.5, 0.9]), args=(0.7,), method=method, **options)
     assert sol.status == Status.INFEASIBLE and not sol.success and sol.num_evals < 1000
     assert sol.violation == pytest.approx(least, rel=1e-2)
 
 
-def test_an_unbounded_problem():
-    sol = solve(lambda x: -x[0], np.ones(2), constraints=constraint([1, -1], lower=0, upper=0))
+@BOTH_METHODS
+def test_an_unbounded_problem(method):
+    diagonal = constraint([1, -1], lower=0, upper=0)
+    sol = solve(lambda x: -x[0], np.ones(2), constraints=diagonal, method=method)
     assert sol.status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_an_infimum_at_infinity_is_no_success(dtype, level):
+    diagonal = constraint([1, -1], lower=0, upper=0)
+    sol = solve(
+        lambda x, level: level + jnp.exp(-x[0]), np.ones(2), args=(level,), constraints=diagonal
+    )
+    assert sol.status == Status.DIVERGED
+
+
+def test_a_start_on_a_saddle_of_the_sphere(dtype, agree):
+    sphere = constraint(lambda x: x @ x, lower=1, upper=1)
+    sol = solve(lambda x: jnp.array([3.0, 1, 2]) @ x**2, np.array([0.0, 0, 1]), constraints=sphere)
+    assert sol.success
+    agree(np.abs(sol.x), [0, 1, 0])
+
+
+def test_a_solution_at_zero_where_the_rows_touch(dtype):
+    """Hock and Schittkowski's 17."""
+    sol = solve(
+        lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
+        np.array([-2.0, 1]),
+        prox=prox.box([-0.5, -np.inf], [0.5, 1]),
+        constraints=constraint(lambda x: x[::-1] ** 2 - x, lower=0),
+    )
+    assert sol.success
+    assert_allclose(sol.x, 0, atol=1e-3)
 
 
 def test_a_map_that_overflows_does_not_hang_the_nuclear_norm():

@@ -7,10 +7,11 @@ import pytest
 import scipy.optimize as so
 import scipy.sparse
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 
 import gmm_jax
 from gmm_jax import Status, constraint, penalty, prox, solve
-from tests.frontends.common import distance
+from tests.frontends.common import BOTH_METHODS, distance
 
 CENTRE = np.array([3.0, 4.0])
 
@@ -134,28 +135,30 @@ def test_a_given_gradient_and_a_progress_bar(capsys):
     assert_allclose(sol.multipliers[0], 0.8 * CENTRE, atol=1e-6)
 
 
-def test_a_warm_start_keeps_the_multipliers():
-    cold = in_disc(1.0)
-    again = in_disc(1.0, state=cold.state)
+@BOTH_METHODS
+def test_a_warm_start_keeps_the_multipliers(method):
+    cold = in_disc(1.0, method=method)
+    again = in_disc(1.0, state=cold.state, method=method)
     assert again.success and 2 * again.num_evals < cold.num_evals
-    moved = in_disc(2.0, state=cold.state)
+    moved = in_disc(2.0, state=cold.state, method=method)
     assert moved.success
     assert_allclose(moved.multipliers[0], 0.75, atol=1e-6)
 
 
-def test_the_budget_bounds_all_calls_and_a_run_goes_on():
-    sol = in_disc(1.0, max_evals=12)
-    assert sol.status == Status.MAX_EVALS and sol.num_evals == 12
+@BOTH_METHODS
+def test_the_budget_bounds_all_calls_and_a_run_goes_on(method):
+    sol = in_disc(1.0, max_evals=6, method=method)
+    assert sol.status == Status.MAX_EVALS and sol.num_evals == 6
     assert_allclose(sol.value, distance(sol.x, CENTRE))
     assert_allclose(sol.violation, max(sol.x @ sol.x - 1, 0))
     for _ in range(30):
-        sol = sol if sol.success else in_disc(1.0, max_evals=12, state=sol.state)
+        sol = sol if sol.success else in_disc(1.0, max_evals=12, state=sol.state, method=method)
     assert sol.success
     assert_allclose(sol.x, CENTRE / 5, atol=1e-7)
 
 
 def test_a_callback_stops_the_run():
-    assert in_disc(1.0, callback=lambda state: state.num_steps == 9).status == Status.STOPPED
+    assert in_disc(1.0, callback=lambda state: state.num_steps == 3).status == Status.STOPPED
 
 
 def test_new_limits_compile_nothing(compilations):
@@ -172,6 +175,22 @@ def test_no_constraints_leave_the_program_as_it_is():
     assert text() == text(constraints=[], penalties=None)
     sol = solve(distance, np.zeros(2), args=(1.0,))
     assert sol.multipliers == () and sol.violation == 0 and sol.state.multipliers is None
+
+
+def test_a_sparse_row_of_one_axis():
+    row = constraint(scipy.sparse.coo_array(np.ones(2)), upper=1)
+    assert_allclose(solve(distance, np.zeros(2), args=(1.0,), constraints=row).x, 0.5)
+
+
+def test_redundant_equations_keep_the_derivative(dtype):
+    rows = np.array([[1.0, 1, 0], [0, 1, 1], [1, 2, 1], [2, 2, 0]])
+
+    def nearest(centre):
+        equations = constraint(rows, lower=rows.sum(1), upper=rows.sum(1))
+        return solve(distance, jnp.zeros(3), args=(centre,), constraints=equations).x
+
+    along = np.array([1, -1, 1])
+    assert_allclose(jax.jacrev(nearest)(jnp.arange(3.0)), np.outer(along, along) / 3, atol=1e-3)
 
 
 def test_a_matrix_with_no_rows():
@@ -196,6 +215,8 @@ def square(x):
         (lambda: {"constraints": constraint(jnp.log, upper=1)}, "not finite at x0"),
         (lambda: {"constraints": constraint(np.sin, upper=1)}, "`fun` must be written in JAX"),
         (lambda: {"constraints": constraint("x", upper=1)}, "a function of x or a matrix"),
+        (lambda: {"constraints": constraint([[1, np.nan]], upper=1)}, "NaN or infinite"),
+        (lambda: {"constraints": constraint(aslinearoperator(np.eye(2)), upper=1)}, "Operator"),
         (lambda: {"constraints": prox.nonnegative()}, "must come from gmm_jax.constraint"),
         (lambda: {"constraints": constraint(square, upper=1), "target": 0}, "`target` cannot"),
         (lambda: {"penalties": penalty(square, prox.l1(1))}, "must come from gmm_jax.prox"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from benchmarks.experiments import regressions
 from gmm_jax import Status, constraint, prox, solve
 
 N, M = 12, 30
@@ -124,3 +125,9 @@ def test_a_derivative_far_from_zero_is_right_or_nan(dtype, is_curved):
         assert np.isnan(found).all() or abs(found - shift).max() < 0.1, seed
         known += not np.isnan(found).any()
     assert known >= (10 if dtype == np.float64 else 5)
+
+
+def test_raw_columns_under_a_constraint(dtype, default_modes):
+    runs = list(regressions.runs("constraint", dtype.name, {6: 64}))
+    assert not any(run.is_false_success for run in runs)
+    assert sum(run.is_failure for run in runs) <= 1

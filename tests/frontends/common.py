@@ -4,7 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from numpy.testing import assert_allclose
+
+import gmm_jax
 
 CENTRE = np.array([1.0, -3.0])
 
@@ -32,3 +35,7 @@ def train(opt, f, params, state, steps, with_value_fn=True):
 
 def assert_right_or_nan(actual, expected, atol):
     assert_allclose(np.where(np.isnan(actual), expected, actual), expected, rtol=0, atol=atol)
+
+
+# Under constraints, the default linearises the rows, and any `Method` only multiplies by them.
+BOTH_METHODS = pytest.mark.parametrize("method", [None, gmm_jax.Method()], ids=["dense", "free"])

@@ -37,11 +37,17 @@ def _is_polyhedral(given: Setup) -> bool:
     return is_plain and is_real and layout.eps == jnp.finfo(layout.dtype).eps
 
 
-def suits(given: Setup) -> bool:
-    """Whether a step is a quadratic programme, and a dense Jacobian is affordable."""
+def suits(given: Setup, *, are_functions: bool) -> bool:
+    """Whether a step is a quadratic programme, and worth its dense factors.
+
+    Many rows that `are_functions`, and so may be nonlinear, are worth far more: products with the
+    Jacobian alone take thousands of calls there, and may not get to a feasible point.
+    """
     assert given.phi is not None
     size, rows = (composite.lay_out(part.prox, part.x).size for part in (given, given.phi))
-    is_affordable = size**2 * (size + rows) <= SQP.max_work and size * rows <= SQP.max_entries
+    is_hard = are_functions and rows >= SQP.many_rows * size
+    is_affordable = size**2 * (size + rows) <= (SQP.work_if_hard if is_hard else SQP.work)
+    is_affordable &= size * rows <= SQP.max_entries
     return is_affordable and given.geometry is None and all(map(_is_polyhedral, (given, given.phi)))
 
 

@@ -39,7 +39,8 @@ def learn(terms: Terms, run: Run, sizes: Gauge, found: Pair) -> Lesson:
     # Where terms cancel inside f, the slopes are far better than their worst case.
     is_parabola = jnp.abs(found.by_values - found.curvature) < SQP.parabola * size
     is_parabola &= size > (SQP.flat * eps) ** 2 * by_diagonal
-    is_resolved = is_parabola | (size > SQP.clear * found.noise)
+    is_wall = (old.stretch > 1) & (found.curvature > found.expected)  # beyond a plateau
+    is_resolved = is_parabola | ((size > SQP.clear * found.noise) & ~is_wall)
     is_curved = is_resolved & (found.curvature > 0)
 
     is_cut = jnp.sum(((wanted - s) / run.scales) ** 2) > jnp.sum((s / run.scales) ** 2) / 4

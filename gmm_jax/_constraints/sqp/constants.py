@@ -5,8 +5,11 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Constants:
-    # A factor may take this many multiplications, and the Jacobian have this many entries.
-    max_work: float = 7e9
+    # A factor may take this many multiplications, or this many with so many rows for each variable.
+    work: float = 3e7
+    work_if_hard: float = 7e9
+    many_rows: float = 0.25
+    # The Jacobian may have this many entries.
     max_entries: int = 2**22
     # Turns of the balancing of the first Jacobian.
     balancings: int = 6
@@ -47,7 +50,7 @@ class Constants:
     # Once f was not finite on a bound, a step leaves this share of the way to it.
     margin: float = 0.01
 
-    # Powell's damping keeps this share of the curvature. A null step adds at most this factor.
+    # A step keeps at least this share of the curvature. A null step adds at most this factor.
     damping: float = 0.2
     most_curvature: float = 10.0
     # W has held a step back if it makes up this share of what the step had at stake.

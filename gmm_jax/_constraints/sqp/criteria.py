@@ -121,7 +121,8 @@ def status(
     has_fallen = (value < -jnp.abs(run.first_value)) & (step.violation < SQP.least_funnel)
     drowned = jnp.where(gain > SQP.far_below * run.first_force, terms.eps * sizes.of_x / gain, 0)
     is_far = growth > jnp.where(gives_up | is_lost, 1 / terms.eps, SQP.far)
-    has_levelled = (run.drifts >= SQP.drifts) & (tests.fall < SQP.levelled * run.drift_fall)
+    levelled = max(SQP.levelled, terms.eps**1.4)
+    has_levelled = (run.drifts >= SQP.drifts) & (tests.fall < levelled * run.drift_fall)
     is_slight = tests.is_slight | (tests.fall <= TRIAL.slight * sizes.height)
     return first_that_holds(
         (is_blocked(terms, run, step, tests), Status.INFEASIBLE),

@@ -65,14 +65,17 @@ def sized(run: Run, found: Pair) -> Array:
 
 
 def after_step(run: Run, sizes: Gauge, found: Pair, is_serious: Array) -> Array:
-    """With Powell's damping: y is mixed with `W s` until its curvature can be believed."""
+    """Where the Lagrangian hardly curves upwards, W only shrinks along s.
+
+    Powell's mix with y would also swell it across s, until the programme is lost to rounding.
+    """
     ratio = found.curvature / found.expected
-    bounded = jnp.clip(ratio, SQP.damping, jnp.where(is_serious, jnp.inf, SQP.most_curvature))
-    share = jnp.where(bounded == ratio, 1, (bounded - 1) / (ratio - 1))
-    # W only shrinks if it has held the step back, or an LP would sink it into rounding.
+    image = times(run.root, found.step)
+    share = jnp.where(is_serious, 1, jnp.minimum((SQP.most_curvature - 1) / jnp.abs(ratio - 1), 1))
+    # It only shrinks if it has held the step back, or a linear programme would sink it to nothing.
     stake = SQP.holding * (run.plan.gain + run.plan.price)
     holds_back = found.expected > jnp.maximum(found.noise, stake)
-    share = jnp.where(holds_back | (ratio >= SQP.damping), share, 0)
-    y = share * found.change + (1 - share) * times(run.root, found.step)
+    shrunk = jnp.where(holds_back, SQP.damping, 1) * image
+    y = jnp.where(ratio < SQP.damping, shrunk, share * found.change + (1 - share) * image)
     is_linear = holds_back & jnp.all(found.change == 0) & (run.plan.gain > sizes.rounding_of_f)
     return updated(run.root, found.step, y) * jnp.where(is_linear, SQP.flattening**0.5, 1)

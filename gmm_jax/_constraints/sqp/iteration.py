@@ -52,9 +52,8 @@ def observe(terms: Terms, old: Run, at: Point, calls: Array) -> tuple[Run, Verdi
     sweep, direction, is_hidden = check.next_direction(run, step.found.factor, random)
     is_pinned = step.found.pieces[terms.rows :] <= Piece.LOWER
     probe = check.probe(terms, run, sizes, jnp.where(is_pinned, 0, direction))
-    is_near = (
-        (tests.length <= terms.eps**0.25) | tests.is_short | (tests.is_level & tests.is_slight)
-    )
+    is_near = (tests.length <= terms.eps**0.25) | (tests.is_level & tests.is_slight)
+    is_near = (is_near & (run.drifts < SQP.drifts // 2)) | tests.is_short
 
     measures, length = _measurement(terms, old, run, sizes, at)
     kicks = criteria.is_blocked(terms, run, step, tests) & (run.escapes == 0) & ~measures
@@ -82,6 +81,7 @@ def observe(terms: Terms, old: Run, at: Point, calls: Array) -> tuple[Run, Verdi
         plan=tree.select(goes_aside, aside, steps.within_radius(run, step)),
         multipliers=jnp.where(probes, multipliers, run.multipliers),
         sweep=sweep._replace(is_begun=run.sweep.is_begun | probes),
+        was_consistent=step.remainder <= SQP.stalled * step.violation,
         escapes=run.escapes + (kicks | escapes),
         radius=jnp.where(kicks, SQP.first_radius, run.radius),
         reach=jnp.where(kicks, jnp.inf, run.reach),

@@ -41,7 +41,7 @@ class Programme(NamedTuple):
     multipliers: Array  # a guess
     # If positive, the rows of J need not hold. A miss then costs its square over twice this.
     give: Array
-    spreads: Any = None  # the diagonal of `A W^-1 A^T`, to which the stiffness refers
+    spreads: Any = None  # the diagonal of `A W^-1 A^T`, roughly
 
     def times(self, d: Array) -> Array:
         return jnp.concatenate([tree.matmul(self.jacobian, d), d])
@@ -60,6 +60,7 @@ class Solution(NamedTuple):
     pieces: Array
     factor: Array  # of W plus the penalties on the active rows
     is_solved: Array
+    is_met: Array  # whether the multipliers have settled too, as they do not if rows disagree
 
 
 class _Penalty(NamedTuple):
@@ -92,7 +93,7 @@ class _Search(NamedTuple):
     curvatures: Array  # those that the factor has
     factor: Array
     updates: Array  # of the multipliers at the full stiffness
-    is_solved: Array
+    is_met: Array
     trips: Array
 
 
@@ -107,11 +108,16 @@ def _least_softness(like: Array) -> float:
 
 
 def _h(qp: Programme, softness: Array) -> Array:
-    """A bound is far stiffer than all the rows that pull on its entry."""
+    """A bound is far stiffer than all the rows that pull on its entry.
+
+    A row across a narrow valley of W is softer, or its rounding would swamp the valley.
+    """
     rows = len(qp.jacobian)
-    of_rows = jnp.maximum(qp.give, softness * qp.spreads[:rows])
+    eps = jnp.finfo(softness.dtype).eps
+    h = jnp.maximum(softness * jnp.maximum(eps**0.5 * qp.spreads, 1), eps**1.25)
+    of_rows = jnp.maximum(qp.give, h[:rows])
     pulls = tree.matmul(1 / of_rows, qp.jacobian**2)
-    return jnp.concatenate([of_rows, jnp.minimum(softness * qp.spreads[rows:], 0.1 / pulls)])
+    return jnp.concatenate([of_rows, jnp.minimum(h[rows:], 0.1 / pulls)])
 
 
 def _factor(qp: Programme, curvatures: Array, has_bounds: bool) -> Array:
@@ -190,7 +196,7 @@ def _trip(qp: Programme, start: _Search, has_bounds: bool, now: _Search) -> _Sea
     )
     is_stiff = has_settled & (now.softness <= start.softness)
     # Nearly dependent rows need more than the usual stiffness.
-    stiffest = jnp.maximum(now.softness * eps**0.25, eps**1.25 / jnp.max(qp.spreads))
+    stiffest = now.softness * eps**0.25
     stiffer = jnp.where(
         now.updates < 2, jnp.maximum(now.softness / SQP.stiffening, start.softness), stiffest
     )
@@ -203,7 +209,7 @@ def _trip(qp: Programme, start: _Search, has_bounds: bool, now: _Search) -> _Sea
         curvatures=curvatures,
         factor=factor,
         updates=now.updates + is_stiff,
-        is_solved=is_stiff & is_met & (now.updates > 0),
+        is_met=is_stiff & is_met & (now.updates > 0),
         trips=now.trips + 1,
     )
     anew = start._replace(softness=start.softness * 0 + SQP.first_softness, trips=new.trips)
@@ -224,11 +230,11 @@ def _solve(qp: Programme, has_bounds: bool) -> _Search:
         curvatures=jnp.full_like(qp.l1, -1),
         factor=jnp.zeros_like(qp.root),
         updates=jnp.int32(0),
-        is_solved=jnp.array(False),
+        is_met=jnp.array(False),
         trips=jnp.int32(0),
     )
     return control.while_loop(
-        lambda now: ~now.is_solved & (now.updates < SQP.max_updates) & (now.trips < SQP.max_trips),
+        lambda now: ~now.is_met & (now.updates < SQP.max_updates) & (now.trips < SQP.max_trips),
         lambda now: _trip(qp, start, has_bounds, now),
         start,
     )
@@ -265,4 +271,5 @@ def minimise(qp: Programme, has_bounds: bool) -> Solution:
         pieces=end.pieces,
         factor=end.factor * columns,
         is_solved=end.trips < SQP.max_trips,
+        is_met=end.is_met,
     )

@@ -101,6 +101,7 @@ class Run(NamedTuple):
     first_force: Array  # the most that an entry's scale changed F by
     radius: Array  # of a step, in scales
     reach: Array  # the length over which the linearised rows can be trusted
+    was_consistent: Array  # whether the last step could meet the linearised rows
     funnel: Array  # the violation that no step may exceed
     margin: Array  # the share of the way to a bound that a step leaves
     sweep: Sweep
@@ -142,7 +143,10 @@ class Gauge(NamedTuple):
 def gauge(terms: Terms, run: Run) -> Gauge:
     at = run.at
     eps = terms.eps
-    extent = run.length(at.x)
+    height = jnp.abs(at.f) + jnp.sum(terms.l1 * jnp.abs(at.joined))
+    # An entry near zero counts as a small share of the others, or of the way over which F changes.
+    way = jnp.fmin(jnp.sqrt(height) / jnp.max(run.columns * run.scales), 1)
+    extent = jnp.maximum(run.length(at.x), way)
     sizes = jnp.maximum(jnp.abs(at.x), jnp.maximum(eps**0.5 * extent, eps**2) * run.scales)
     errors = tree.matmul(jnp.abs(at.jacobian), sizes) + jnp.abs(at.values)
     units = factors.column_norms((at.jacobian * run.scales).T)
@@ -151,7 +155,6 @@ def gauge(terms: Terms, run: Run) -> Gauge:
         terms.misses(at.values) > 0, SQP.share_of_miss, 1
     )
     units = jnp.maximum(units, jnp.where(distances < jnp.inf, distances, 0))
-    height = jnp.abs(at.f) + jnp.sum(terms.l1 * jnp.abs(at.joined))
     moments = factors.column_norms(run.multipliers[: terms.rows] * errors)
     return Gauge(
         sizes=sizes,
@@ -192,6 +195,7 @@ def unstarted(x: Array, rows: int) -> Run:
         first_force=zero,
         radius=zero + SQP.first_radius,
         reach=zero + jnp.inf,
+        was_consistent=jnp.array(False),
         funnel=zero + SQP.first_funnel,
         margin=zero,
         sweep=new_sweep(x),

@@ -4,6 +4,7 @@ The normal step lowers the violation as Levenberg and Marquardt's would. The lim
 to take it in, so the programme of the whole step is feasible even where the rows are not.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,9 @@ from gmm_jax._constraints.sqp import quadratic
 from gmm_jax._constraints.sqp.constants import SQP
 from gmm_jax._constraints.sqp.quadratic import Piece, Programme, Solution
 from gmm_jax._constraints.sqp.state import Gauge, Kind, Plan, Run, Terms
+from gmm_jax._core.states import first_that_holds
 from gmm_jax._jax import control
-from gmm_jax._linalg import tree
+from gmm_jax._linalg import factors, tree
 
 
 class Step(NamedTuple):
@@ -42,21 +44,27 @@ def _edges(terms: Terms, run: Run) -> Array:
     return jnp.stack([uppers, jnp.zeros_like(uppers), lowers])
 
 
-def _solve_both(terms: Terms, run: Run, sizes: Gauge, excess: Array) -> tuple[Solution, Array]:
-    """The step, and the violation that the normal step leaves."""
+class _Stage(enum.IntEnum):
+    DIRECT = 0  # the programme as it is, which will do if its rows can be met within reach
+    NORMAL = 1
+    WIDENED = 2
+    DONE = 3
+
+
+def _solve(terms: Terms, run: Run, sizes: Gauge, excess: Array) -> tuple[Solution, Array]:
+    """The step, and the violation that it leaves. One loop serves all its programmes."""
     at = run.at
     violation = sizes.violation(terms, at.values)
     zeros = jnp.zeros_like(terms.l1)
     whole = Programme(
         run.root, at.gradient, at.jacobian, excess, terms.l1, run.multipliers, zeros[: terms.rows]
     )
-    damping = violation / run.reach
     normal = whole._replace(
         root=jnp.diag(1 / run.scales),
         slope=jnp.zeros_like(at.x),
         l1=zeros,
         multipliers=zeros,
-        give=(damping * sizes.units) ** 2 + jnp.finfo(zeros.dtype).tiny,
+        give=(violation / run.reach * sizes.units) ** 2 + jnp.finfo(zeros.dtype).tiny,
     )
 
     def solve(carry: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
@@ -64,26 +72,33 @@ def _solve_both(terms: Terms, run: Run, sizes: Gauge, excess: Array) -> tuple[So
         move = jnp.clip(last.move, -excess[2, terms.rows :], -excess[0, terms.rows :])
         image = whole.times(move)
         widened = excess.at[0].min(-image).at[2].max(-image)
-        is_equation = excess[0] == excess[2]
-        widened = widened.at[::2].set(jnp.where(is_equation, -image, widened[::2]))
-        qp = tree.select(stage == 0, normal, whole._replace(excess=widened))
-        found = quadratic.minimise(qp, terms.has_bounds)
-        moved = jnp.where(stage == 0, found.move, move)
+        widened = widened.at[::2].set(jnp.where(excess[0] == excess[2], -image, widened[::2]))
+        qp = whole._replace(excess=jnp.where(stage == _Stage.WIDENED, widened, excess))
+        found = quadratic.minimise(
+            tree.select(stage == _Stage.NORMAL, normal, qp), terms.has_bounds
+        )
+        moved = jnp.where(stage == _Stage.WIDENED, move, found.move)
         remainder = sizes.violation(terms, at.values + tree.matmul(at.jacobian, moved))
-        restores = remainder > SQP.restoring * violation
-        return jnp.where(restores, 2, stage + 1), found, remainder
+        will_do = found.is_met & (factors.column_norms(found.move / run.scales) < run.reach)
+        is_done = jnp.where(
+            stage == _Stage.DIRECT, will_do | is_feasible, remainder > SQP.restoring * violation
+        )
+        remainder = jnp.where(stage == _Stage.DIRECT, 0, remainder)
+        return jnp.where(is_done, jnp.int32(_Stage.DONE), stage + 1), found, remainder
 
-    blank = Solution(
-        jnp.zeros_like(at.x), zeros, zeros.astype(jnp.int32), run.root, jnp.array(False)
+    no = jnp.array(False)
+    blank = Solution(jnp.zeros_like(at.x), zeros, zeros.astype(jnp.int32), run.root, no, no)
+    is_feasible = jnp.all(terms.misses(at.values) == 0)
+    stage = first_that_holds(
+        (run.was_consistent | is_feasible, _Stage.DIRECT), otherwise=_Stage.NORMAL
     )
-    stage = jnp.where(jnp.any(terms.misses(at.values) > 0), 0, 1).astype(jnp.int32)
-    return control.while_loop(lambda carry: carry[0] < 2, solve, (stage, blank, violation))[1:]
+    return control.while_loop(lambda c: c[0] < _Stage.DONE, solve, (stage, blank, violation))[1:]
 
 
 def of_model(terms: Terms, run: Run, sizes: Gauge) -> Step:
     at = run.at
     edges = _edges(terms, run)
-    found, remainder = _solve_both(terms, run, sizes, at.joined - edges)
+    found, remainder = _solve(terms, run, sizes, at.joined - edges)
     on_edges = [found.pieces == piece for piece in (Piece.UPPER, Piece.CORNER, Piece.LOWER)]
     point = jnp.select(
         [own[terms.rows :] for own in on_edges], list(edges[:, terms.rows :]), at.x + found.move

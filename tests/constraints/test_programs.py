@@ -128,6 +128,6 @@ def test_a_derivative_far_from_zero_is_right_or_nan(dtype, is_curved):
 
 
 def test_raw_columns_under_a_constraint(dtype, default_modes):
-    runs = list(regressions.runs("constraint", dtype.name, {6: 64}))
+    runs = list(regressions.runs("constraint", dtype.name, {2: 48, 6: 64}))
     assert not any(run.is_false_success for run in runs)
     assert sum(run.is_failure for run in runs) <= 1

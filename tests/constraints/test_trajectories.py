@@ -40,21 +40,22 @@ def test_without_the_jacobian_no_run_leaves_for_infinity(name):
 
 
 def test_a_failure_returns_the_least_violation_with_its_aux():
+    problem = TASKS["a cart and pole"].problem(90)
     reverted = 0
     for budget in range(3, 16):
-        seen = [SWING_UP.x0]
+        seen = [problem.x0]
         sol = gmm_jax.solve(
-            lambda x: (SWING_UP.f(x), 2 * x),
-            SWING_UP.x0,
+            lambda x: (problem.f(x), 2 * x),
+            problem.x0,
             has_aux=True,
-            prox=gmm_jax.prox.box(*SWING_UP.bounds),
-            constraints=gmm_jax.constraint(SWING_UP.rows, lower=0, upper=0),
+            prox=gmm_jax.prox.box(*problem.bounds),
+            constraints=gmm_jax.constraint(problem.rows, lower=0, upper=0),
             max_evals=budget,
             callback=lambda state, seen=seen: seen.append(state.x),
         )
         assert sol.status == gmm_jax.Status.MAX_EVALS
-        assert_allclose(sol.x, min(seen, key=SWING_UP.violation))
-        assert_allclose([sol.value, sol.violation], [SWING_UP.f(sol.x), SWING_UP.violation(sol.x)])
+        assert_allclose(sol.x, min(seen, key=problem.violation))
+        assert_allclose([sol.value, sol.violation], [problem.f(sol.x), problem.violation(sol.x)])
         assert_allclose(sol.aux, 2 * sol.x)
         assert_allclose(sol.state.x, seen[-1])
         reverted += not np.array_equal(sol.x, seen[-1])

@@ -15,6 +15,8 @@ class Constants:
     balancings: int = 6
     # A row or a gradient is computed with an error of this many roundings.
     roundings: float = 4.0
+    # An F near zero may be off by this many roundings of all that it has fallen.
+    cancelling: float = 100.0
     # The unit of a row is at least this share of its miss.
     share_of_miss: float = 1e-2
 
@@ -63,7 +65,7 @@ class Constants:
     left_over_in_float64: float = 1e-7
     left_over_in_float32: float = 1e-5
     # A probe's curvature counts if it is this many times its worst noise, or if the values confirm
-    # it to this share and its root is this many roundings.
+    # it to this share and it is this many roundings of its terms.
     clear: float = 10.0
     parabola: float = 0.05
     flat: float = 30.0

@@ -65,18 +65,28 @@ def test(terms: Terms, run: Run, sizes: Gauge, step: Step) -> Tests:
     )
 
 
-def with_progress(terms: Terms, old: Run, run: Run, tests: Tests, has_moved: Array) -> Run:
+def with_progress(
+    terms: Terms, old: Run, run: Run, sizes: Gauge, tests: Tests, has_moved: Array
+) -> Run:
     """Count the steps that have brought no progress, and those that have led further out."""
     was_step = (old.plan.kind == Kind.STEP) | (old.plan.kind == Kind.RESTORE)
     moved = run.length(run.at.x - old.at.x)
     is_long = jnp.where(has_moved, moved, run.radius) > terms.eps**0.5
     is_long &= ~(tests.is_level & (tests.excess <= ROUNDS.nearly))
-    is_progress = is_long | (tests.fall < SQP.progress * run.least_fall)
+    before = terms.value(old.at)
+    has_fallen = (
+        before - terms.value(run.at) > terms.eps**0.5 * jnp.abs(before) + sizes.rounding_of_f
+    )
+    is_progress = (
+        is_long | (has_fallen & ~tests.is_level) | (tests.fall < SQP.progress * run.least_fall)
+    )
     is_out = jnp.any(jnp.abs(run.at.x) > (1 + SQP.drift) * old.scales)
     drifts = jnp.where(has_moved, jnp.where(is_out, run.drifts + 1, 0), run.drifts)
     # The probes hold while x stays near, or only wanders along a flat direction.
     has_left = (moved > 10 * terms.eps**0.25) & ~(tests.is_level & (run.idle > 0))
-    anew = state.new_sweep(run.at.x)._replace(longest=run.sweep.longest)
+    anew = state.new_sweep(run.at.x)._replace(
+        longest=run.sweep.longest, is_shaken=run.sweep.is_shaken
+    )
     return run._replace(
         least_fall=jnp.where(is_progress, tests.fall, run.least_fall),
         idle=jnp.where(is_progress, 0, run.idle + was_step),
@@ -119,7 +129,7 @@ def status(
 
     # Far along a ray, terms cancel in f until its rounding is as large as all that it has gained.
     has_fallen = (value < -jnp.abs(run.first_value)) & (step.violation < SQP.least_funnel)
-    drowned = jnp.where(gain > SQP.far_below * run.first_force, terms.eps * sizes.of_x / gain, 0)
+    drowned = jnp.where(gain > SQP.far_below * run.first_force, terms.eps * sizes.terms / gain, 0)
     is_far = growth > jnp.where(gives_up | is_lost, 1 / terms.eps, SQP.far)
     levelled = max(SQP.levelled, terms.eps**1.4)
     has_levelled = (run.drifts >= SQP.drifts) & (tests.fall < levelled * run.drift_fall)

@@ -19,6 +19,14 @@ class Pair(NamedTuple):
     expected: Array  # <s, W s>
     noise: Array  # in the curvature, at worst
 
+    @property
+    def is_parabola(self) -> Array:
+        """Where terms cancel inside f, the values show that the slopes beat their worst case."""
+        size = jnp.abs(self.curvature)
+        terms = factors.column_norms(self.change * self.step)
+        is_confirmed = jnp.abs(self.by_values - self.curvature) < SQP.parabola * size
+        return is_confirmed & (size > SQP.flat * jnp.finfo(size.dtype).eps * terms)
+
 
 def times(root: Array, s: Array) -> Array:
     return tree.matmul(tree.matmul(root, s), root)
@@ -74,7 +82,7 @@ def after_step(run: Run, sizes: Gauge, found: Pair, is_serious: Array) -> Array:
     share = jnp.where(is_serious, 1, jnp.minimum((SQP.most_curvature - 1) / jnp.abs(ratio - 1), 1))
     # It only shrinks if it has held the step back, or a linear programme would sink it to nothing.
     stake = SQP.holding * (run.plan.gain + run.plan.price)
-    holds_back = found.expected > jnp.maximum(found.noise, stake)
+    holds_back = (found.expected > stake) & ((found.expected > found.noise) | found.is_parabola)
     shrunk = jnp.where(holds_back, SQP.damping, 1) * image
     y = jnp.where(ratio < SQP.damping, shrunk, share * found.change + (1 - share) * image)
     is_linear = holds_back & jnp.all(found.change == 0) & (run.plan.gain > sizes.rounding_of_f)

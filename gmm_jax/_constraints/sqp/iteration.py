@@ -44,7 +44,7 @@ def observe(terms: Terms, old: Run, at: Point, calls: Array) -> tuple[Run, Verdi
     sizes = state.gauge(terms, run)
     step = steps.of_model(terms, run, sizes)
     tests = criteria.test(terms, run, sizes, step)
-    run = criteria.with_progress(terms, old, run, tests, has_moved)
+    run = criteria.with_progress(terms, old, run, sizes, tests, has_moved)
     multipliers = jnp.where(step.restores, run.multipliers, step.found.multipliers)
 
     key = jax.random.fold_in(jax.random.key(0), calls)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints.sqp.constants import SQP
+from gmm_jax._core.constants import TRIAL
 from gmm_jax._linalg import factors, tree
 
 
@@ -131,8 +132,9 @@ class Gauge(NamedTuple):
     units: Array  # r, of the rows
     rounding: Array  # of the rows
     rounding_of_f: Array  # of the Lagrangian
+    most_noise: Array  # that any cancellation may excuse
     height: Array  # the size of the terms of F
-    of_x: Array  # `<x, diag(W) x>`: the size of those that may cancel inside it
+    terms: Array  # `<x, diag(W) x>`: the size of those that may cancel inside it
 
     def violation(self, terms: Terms, values: Array) -> Array:
         """The norm of the misses that rounding does not explain."""
@@ -151,18 +153,21 @@ def gauge(terms: Terms, run: Run) -> Gauge:
     errors = tree.matmul(jnp.abs(at.jacobian), sizes) + jnp.abs(at.values)
     units = factors.column_norms((at.jacobian * run.scales).T)
     # A row without a slope still needs a unit. But weights that follow the misses would not settle.
-    distances = terms.distances(at.values) * jnp.where(
-        terms.misses(at.values) > 0, SQP.share_of_miss, 1
-    )
+    shares = jnp.where(terms.misses(at.values) > 0, SQP.share_of_miss, 1)
+    distances = shares * terms.distances(at.values)
     units = jnp.maximum(units, jnp.where(distances < jnp.inf, distances, 0))
     moments = factors.column_norms(run.multipliers[: terms.rows] * errors)
+    largest = jnp.abs(run.first_value - terms.value(at)) + factors.column_norms(at.gradient * sizes)
+    most_noise = TRIAL.slight * height + SQP.cancelling * eps * largest
     return Gauge(
         sizes=sizes,
         units=jnp.where(units > 0, units, 1),
         rounding=SQP.roundings * eps * errors,
-        rounding_of_f=SQP.roundings * eps * (height + moments) + terms.noise,
+        rounding_of_f=jnp.minimum(SQP.roundings * eps * (height + moments), most_noise)
+        + terms.noise,
+        most_noise=most_noise + terms.noise,
         height=height,
-        of_x=jnp.sum((run.columns * at.x) ** 2),
+        terms=jnp.sum((run.columns * at.x) ** 2),
     )
 
 

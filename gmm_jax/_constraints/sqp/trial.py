@@ -5,13 +5,15 @@ violation. The bound shrinks with each step that does not pay for itself in F. T
 what F would be once the rows were corrected, so a curved constraint does not refuse a good step.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from gmm_jax._constraints.sqp import check, curvature, state
 from gmm_jax._constraints.sqp.constants import SQP
 from gmm_jax._constraints.sqp.curvature import Pair
-from gmm_jax._constraints.sqp.state import Gauge, Kind, Point, Run, Terms
+from gmm_jax._constraints.sqp.state import Gauge, Kind, Plan, Point, Run, Terms
 from gmm_jax._core.constants import TRIAL
 from gmm_jax._linalg import factors, tree
 
@@ -20,89 +22,114 @@ def is_finite(at: Point) -> Array:
     return tree.all_true(map(jnp.isfinite, at))
 
 
-def _beyond_first_order(
-    terms: Terms, run: Run, sizes: Gauge, trial: Point, found: Pair, linear: Array
-) -> Array:
-    """How far the Lagrangian lies above its tangent. Where values are noise, the slopes say."""
-    pulled = run.plan.multipliers[: terms.rows] * (trial.values - linear)
-    is_short = run.length(found.step) <= terms.eps**0.25
-    noise = sizes.rounding_of_f + SQP.roundings * terms.eps * jnp.sqrt(sizes.height) * jnp.sqrt(
-        sizes.of_x
+class _Measured(NamedTuple):
+    """What a step did, beside what the model expected."""
+
+    gain: Array  # the fall of the Lagrangian's tangent
+    rise: Array  # how far the Lagrangian lies above that
+    before: Array  # the violation at x
+    promised: Array  # by the linearised rows
+    after: Array
+
+    @property
+    def is_closer(self) -> Array:
+        return self.after < self.before - SQP.least_share * (self.before - self.promised)
+
+
+def _rise(terms: Terms, run: Run, sizes: Gauge, found: Pair) -> Array:
+    """Where values are noise, the slopes say."""
+    eps = terms.eps
+    noise = SQP.roundings * eps * jnp.sqrt(sizes.height) * jnp.sqrt(sizes.terms)
+    is_short = run.length(found.step) <= eps**0.25
+    noise += sizes.rounding_of_f + jnp.where(
+        is_short, eps**0.5 * sizes.height + eps * sizes.terms, 0
     )
-    noise += jnp.where(is_short, terms.eps**0.5 * sizes.height + terms.eps * sizes.of_x, 0)
-    by_values = found.by_values / 2
-    by_slopes = found.curvature / 2
+    agrees = jnp.abs(found.by_values - found.curvature) <= 2 * jnp.minimum(noise, sizes.most_noise)
+    return jnp.where(agrees, found.curvature, found.by_values) / 2
+
+
+def _measure(terms: Terms, run: Run, sizes: Gauge, trial: Point, found: Pair) -> _Measured:
+    at = run.at
+    m = run.plan.multipliers[: terms.rows]
+    linear = at.values + tree.matmul(at.jacobian, found.step)
     # A row under a penalty has no funnel, so its bend counts in full.
     l1 = terms.l1[: terms.rows]
-    corners = l1 * (jnp.abs(trial.values) - jnp.abs(linear) - 2 * sizes.rounding) - pulled
-    corners = jnp.sum(jnp.where(l1 > 0, jnp.maximum(corners, 0), 0))
-    return jnp.where(jnp.abs(by_values - by_slopes) <= noise, by_slopes, by_values) + corners
+    bends = l1 * (jnp.abs(trial.values) - jnp.abs(linear) - 2 * sizes.rounding)
+    bends = jnp.where(l1 > 0, jnp.maximum(bends - m * (trial.values - linear), 0), 0)
+    # With nearly dependent rows, the programme may promise more than its step can hold.
+    growth = jnp.abs(jnp.concatenate([linear, trial.x])) - jnp.abs(at.joined)
+    slope = jnp.sum(at.gradient * found.step) + jnp.sum(terms.l1 * growth)
+    owed = jnp.sum(jnp.abs(m) * terms.misses(at.values))
+    return _Measured(
+        gain=jnp.minimum(run.plan.gain, 2 * owed - slope + sizes.most_noise),
+        rise=_rise(terms, run, sizes, found) + jnp.sum(bends),
+        before=sizes.violation(terms, at.values),
+        promised=sizes.violation(terms, linear),
+        after=sizes.violation(terms, trial.values),
+    )
+
+
+def _pays(plan: Plan) -> Array:
+    return (plan.kind == Kind.STEP) & (plan.price <= plan.gain / 2)
+
+
+def _is_good(run: Run, sizes: Gauge, step: _Measured) -> Array:
+    plan = run.plan
+    is_lower = step.rise <= (1 - TRIAL.sufficient_decrease) * step.gain + sizes.rounding_of_f
+    is_inside = step.after <= jnp.maximum(run.funnel, step.before)
+    is_bearable = step.rise <= SQP.allowance * (step.gain + plan.price)
+    is_good = (is_lower & is_inside) | (step.is_closer & is_bearable & ~_pays(plan))
+    return jnp.where(plan.kind == Kind.RESTORE, step.is_closer, is_good & (step.gain >= 0))
+
+
+def _adapted(run: Run, move: Array, step: _Measured, is_serious: Array) -> Run:
+    """With the radius, the reach and the funnel that a step has shown to be right."""
+    restores = run.plan.kind == Kind.RESTORE
+    funnel = jnp.maximum(run.funnel, step.before)
+    # The multiple of the step at which the errors of the model would be all that it can bear.
+    by_rise = jnp.where((step.rise > 0) & ~restores, step.gain / step.rise, jnp.inf)
+    room = jnp.where(restores, step.before, funnel) - step.promised
+    by_rows = jnp.where(step.after > step.promised, room / (step.after - step.promised), jnp.inf)
+    multiple = jnp.minimum(by_rise, by_rows) / 2
+    longer = run.length(move) * jnp.clip(multiple, SQP.least_growth, SQP.most_growth)
+    shorter = run.length(move) * jnp.fmin(jnp.maximum(multiple, SQP.least_cut), SQP.most_cut)
+
+    misleads = ~is_serious & ~step.is_closer & (step.before > 0)
+    nearer = jnp.minimum(run.reach / 2, factors.column_norms(move / run.scales))
+    narrows = is_serious & ~_pays(run.plan) & (step.after > funnel / 100)
+    narrower = jnp.maximum(step.after + SQP.narrowing * (funnel - step.after), SQP.least_funnel)
+    return run._replace(
+        radius=jnp.where(is_serious, jnp.fmax(run.radius, longer), shorter),
+        reach=jnp.where(misleads, nearer, jnp.where(is_serious, SQP.reach_growth, 1) * run.reach),
+        funnel=jnp.where(narrows, narrower, funnel),
+    )
 
 
 def judge(terms: Terms, run: Run, trial: Point) -> tuple[Run, Array, Array]:
     """The run after the trial, whether x has moved, and whether a probe has found a saddle."""
-    at = run.at
-    plan = run.plan
+    kind = run.plan.kind
     sizes = state.gauge(terms, run)
     found = curvature.pair(terms, run, trial)
-    linear = at.values + tree.matmul(at.jacobian, found.step)
-    rise = _beyond_first_order(terms, run, sizes, trial, found, linear)
-    before = sizes.violation(terms, at.values)
-    promised = sizes.violation(terms, linear)
-    after = sizes.violation(terms, trial.values)
-    funnel = jnp.maximum(run.funnel, before)
+    step = _measure(terms, run, sizes, trial, found)
+    is_step = (kind == Kind.STEP) | (kind == Kind.RESTORE)
+    is_serious = ((is_step & _is_good(run, sizes, step)) | (kind == Kind.KICK)) & is_finite(trial)
 
-    is_lower = rise <= (1 - TRIAL.sufficient_decrease) * plan.gain + sizes.rounding_of_f
-    is_closer = after < before - SQP.least_share * (before - promised)
-    pays = plan.price <= plan.gain / 2
-    is_bearable = rise <= SQP.allowance * (plan.gain + plan.price)
-    is_good = (is_lower & (after <= funnel)) | (is_closer & is_bearable & ~pays)
-    # With nearly dependent rows the programme may have gone wrong.
-    slope = jnp.sum(at.gradient * found.step)
-    slope += jnp.sum(terms.l1 * (jnp.abs(jnp.concatenate([linear, trial.x])) - jnp.abs(at.joined)))
-    owed = jnp.sum(
-        jnp.abs(plan.multipliers[: terms.rows]) * (terms.misses(at.values) + sizes.rounding)
-    )
-    is_good &= slope <= 2 * owed + sizes.rounding_of_f + terms.eps**0.5 * sizes.height
-    is_step = (plan.kind == Kind.STEP) | (plan.kind == Kind.RESTORE)
-    is_serious = jnp.where(plan.kind == Kind.STEP, is_good, is_closer) & is_step
-    is_serious = (is_serious | (plan.kind == Kind.KICK)) & is_finite(trial)
-
-    # The multiple of the step at which the errors of the model would be as much as it can bear.
-    by_rise = jnp.where((rise > 0) & (plan.kind == Kind.STEP), plan.gain / rise / 2, jnp.inf)
-    room = jnp.where(plan.kind == Kind.STEP, funnel, before) - promised
-    by_rows = jnp.where(after > promised, room / (after - promised) / 2, jnp.inf)
-    multiple = jnp.nan_to_num(jnp.minimum(by_rise, by_rows), nan=0, posinf=jnp.inf)
-    scaled = found.step / run.scales
-    length = jnp.max(jnp.abs(scaled))
-    longer = jnp.maximum(run.radius, length * jnp.clip(multiple, SQP.least_growth, SQP.most_growth))
-    shorter = length * jnp.clip(multiple, SQP.least_cut, SQP.most_cut)
-    reach = jnp.where(is_serious, SQP.reach_growth * run.reach, run.reach)
-    misleads = ~is_serious & ~is_closer & (before > 0)
-    reach = jnp.where(misleads, jnp.minimum(reach / 2, factors.column_norms(scaled)), reach)
-
-    narrows = is_serious & is_step & (~pays | (plan.kind == Kind.RESTORE)) & (after > funnel / 100)
-    narrower = jnp.maximum(after + SQP.narrowing * (funnel - after), SQP.least_funnel)
     lower, upper = terms.bounds
     has_landed = jnp.any(((trial.x == lower) | (trial.x == upper)) & (found.step != 0))
     is_steep = has_landed & ~is_finite(trial) & (run.margin == 0)
-    adapts = is_step & ~is_steep
     lesson = check.learn(terms, run, sizes, found)
-    is_probe = plan.kind == Kind.PROBE
     roots = {
         Kind.MEASURE: curvature.sized(run, found),
         Kind.STEP: curvature.after_step(run, sizes, found, is_serious),
         Kind.PROBE: curvature.updated(run.root, found.step, lesson.change),
     }
+    run = tree.select(is_step & ~is_steep, _adapted(run, found.step, step, is_serious), run)
     run = run._replace(
-        root=jnp.select([plan.kind == kind for kind in roots], list(roots.values()), run.root),
-        sweep=tree.select(is_probe, lesson.sweep, run.sweep),
-        at=tree.select(is_serious, trial, at),
-        multipliers=jnp.where(is_serious, plan.multipliers, run.multipliers),
+        root=jnp.select([kind == own for own in roots], list(roots.values()), run.root),
+        sweep=tree.select(kind == Kind.PROBE, lesson.sweep, run.sweep),
+        at=tree.select(is_serious, trial, run.at),
+        multipliers=jnp.where(is_serious, run.plan.multipliers, run.multipliers),
         scales=jnp.where(is_serious, jnp.maximum(run.scales, jnp.abs(trial.x)), run.scales),
-        radius=jnp.where(adapts, jnp.where(is_serious, longer, shorter), run.radius),
-        reach=jnp.where(adapts, reach, run.reach),
-        funnel=jnp.where(narrows, narrower, funnel),
         margin=jnp.where(is_steep, SQP.margin, run.margin),
     )
-    return run, is_serious, is_probe & lesson.is_concave
+    return run, is_serious, (kind == Kind.PROBE) & lesson.is_concave

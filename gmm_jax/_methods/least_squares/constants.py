@@ -11,16 +11,18 @@ class Constants:
     first_damping: float = 1.0
     # A step that the model predicts well multiplies the damping by no less than this. One whose
     # gain is hidden by rounding multiplies it by this.
-    least_factor: float = 1 / 3
+    least_factor: float = 0.03
     hidden_factor: float = 1e-2
+    # A step of over this share of the scales may have left its valley. It is not corrected, and the
+    # damping falls no faster than by this factor.
+    long: float = 0.3
+    least_factor_if_long: float = 1 / 3
     # In a curved valley a step runs up the wall. A correction from there has this many times the
     # damping, and is tried if it has at most this share of the step's length, and promises
     # this share of its gain.
     correction_damping: float = 30.0
     correction_length: float = 0.25
     correction_gain: float = 0.5
-    # A step of over this share of the scales may have left its valley, and is not corrected.
-    longest_corrected: float = 0.3
     # With this many residuals, the last step may promise one rounding of F. With more it promises
     # less, so that it stays a tiny share of a standard error.
     usual_rows: float = 100.0

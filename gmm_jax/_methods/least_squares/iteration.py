@@ -62,9 +62,11 @@ def _first(fit: Fit, x: Array, found: Linearisation) -> Fit:
     return fit._replace(scales=scales, damping=TUNED.first_damping * gain)
 
 
-def _adapted(fit: Fit, ratio: Array, serious: Array, is_hidden: Array) -> Fit:
+def _adapted(fit: Fit, move: Array, ratio: Array, serious: Array, is_hidden: Array) -> Fit:
     """Nielsen's rule."""
-    factor = jnp.maximum(1 - (2 * ratio - 1) ** 3, TUNED.least_factor)
+    is_long = jnp.max(jnp.abs(move) / fit.scales) > TUNED.long
+    least = jnp.where(is_long, TUNED.least_factor_if_long, TUNED.least_factor)
+    factor = jnp.maximum(1 - (2 * ratio - 1) ** 3, least)
     factor = jnp.where(is_hidden, TUNED.hidden_factor, factor)
     return fit._replace(
         damping=fit.damping * jnp.where(serious, factor, fit.growth),
@@ -123,7 +125,7 @@ def _is_worth_trying(
     return (
         ~fit.is_correction
         & (fit.predicted > state.rounding)
-        & (lengths[1] < TUNED.longest_corrected)
+        & (lengths[1] < TUNED.long)
         & (lengths[0] < TUNED.correction_length * lengths[1])
         & (promised < state.value - TUNED.correction_gain * fit.predicted)
     )
@@ -148,7 +150,8 @@ def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     serious = is_finite & ~is_first & jnp.where(is_hidden, is_no_higher, is_lower)
     moves = serious | (is_first & is_finite)
 
-    fit = tree.select(is_first, _first(fit, y, found), _adapted(fit, ratio, serious, is_hidden))
+    adapted = _adapted(fit, y - layout.ravel(state.x), ratio, serious, is_hidden)
+    fit = tree.select(is_first, _first(fit, y, found), adapted)
     # The errors of the rows are independent, so they mostly cancel in F.
     of_r = jnp.sqrt(2 * f / found.rows) * _rounding_of_r(problem, found.norms, y)
     at_y = state._replace(

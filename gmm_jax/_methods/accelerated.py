@@ -10,7 +10,7 @@ With v that minimiser, a step is two calls of f, at points that are both feasibl
     z = prox(y - grad f(y) / L),   which must pass the test on L; else L doubles, and y changes
 
 The cut at y then keeps the invariant for A + a. Frank-Wolfe looks for a better mix of all the cuts,
-and A grows as far as that allows. `docs/method.md` has the proof, and that of the restarts.
+and A grows as far as that allows. `docs/accelerated.md` has the proof, with the restarts.
 
 The driver's batch of trials is the backtracking on L. t stands for 1 / L.
 

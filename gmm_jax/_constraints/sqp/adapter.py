@@ -169,6 +169,7 @@ def observe(
         has_ended=(verdict.status != Status.RUNNING) & ~hands_over,
         linearised=run,
     )
+    following = layout.unravel(jnp.clip(run.plan.point, *terms.bounds))
     is_first = state.first_value == jnp.inf
     return state._replace(
         x=x,
@@ -180,7 +181,7 @@ def observe(
         psi=None if state.psi is None else problem.psi.value(x),
         gradient=problem.unheld(at_x.gradient),
         first_value=run.first_value,
-        proposal=state.proposal._replace(point=layout.unravel(run.plan.point)),
+        proposal=state.proposal._replace(point=following),
         outcome=state.outcome._replace(serious=moved, step_size=jnp.ones_like(at_x.f)),
         rounds=best.remembered(problem, rounds, x),
     )

@@ -22,7 +22,7 @@ class Constants:
 
     # A programme takes this many full steps from the last active set. If that has not settled, it
     # starts anew with this softness, which then shrinks by this factor each time.
-    bold_trips: int = 5
+    bold_trips: int = 10
     first_softness: float = 0.1
     stiffening: float = 30.0
     # The normal step has ended once an update moves the rows by this share of their misses.

@@ -8,6 +8,7 @@ from QR, so the stiffness is not squared.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -98,13 +99,8 @@ class _Search(NamedTuple):
 
 
 def solve_with(factor: Array, right: Array) -> Array:
-    return factors.solve_triangular(
-        factor, factors.solve_triangular(factor, right, transposed=True)
-    )
-
-
-def _least_softness(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps) ** 0.75
+    half = factors.solve_triangular(factor, right, transposed=True)
+    return factors.solve_triangular(factor, half)
 
 
 def _h(qp: Programme, softness: Array) -> Array:
@@ -157,68 +153,67 @@ def _rounding(qp: Programme, d: Array, multipliers: Array) -> Array:
     return SQP.roundings * jnp.finfo(d.dtype).eps * sizes.times(terms)
 
 
-def _trip(qp: Programme, start: _Search, has_bounds: bool, now: _Search) -> _Search:
-    penalty = _Penalty(qp.l1, now.multipliers, _h(qp, now.softness))
-    curvatures = penalty.curvatures(now.pieces)
-    is_stale = jnp.any(curvatures != now.curvatures)
-    factor = control.cond(is_stale, lambda: _factor(qp, curvatures, has_bounds), now.factor)
+def _updated(
+    qp: Programme, penalty: _Penalty, usual: Array, old: _Search, now: _Search, rounding: Array
+) -> _Search:
+    """At the minimiser of a penalty: the next multipliers, and a stiffer one."""
+    eps = float(jnp.finfo(usual.dtype).eps)
+    # With these multipliers, a row that gives way does so by `give` and not by h.
+    kept = 1 - jnp.pad(qp.give, (0, now.move.size)) / penalty.h
+    multipliers = kept * penalty.slopes(old.pieces, now.excess)
+    changes = jnp.abs(multipliers - old.multipliers)
+    of_move = SQP.roundings * eps * jnp.max(jnp.abs(now.move)) / penalty.h
+    shift = jnp.max(jnp.abs(qp.times(now.move - old.move)))
+    has_stalled = jnp.any(qp.give > 0) & (shift < SQP.stalled * jnp.max(changes * penalty.h))
+    softness = jnp.maximum(old.softness / SQP.stiffening, usual)
+    return now._replace(
+        multipliers=multipliers,
+        # Nearly dependent rows need more than the usual stiffness.
+        softness=jnp.where(old.updates < 2, softness, eps**0.25 * old.softness),
+        updates=old.updates + (old.softness <= usual),
+        is_met=(old.updates > 0) & (jnp.all(changes <= rounding + of_move) | has_stalled),
+    )
+
+
+def _trip(qp: Programme, start: _Search, has_bounds: bool, old: _Search) -> _Search:
+    """One step of Newton's method, on the pieces that the rows lie on."""
+    penalty = _Penalty(qp.l1, old.multipliers, _h(qp, old.softness))
+    curvatures = penalty.curvatures(old.pieces)
+    is_stale = jnp.any(curvatures != old.curvatures)
+    factor = control.cond(is_stale, lambda: _factor(qp, curvatures, has_bounds), old.factor)
+    shared: dict[str, Any] = {"factor": factor, "curvatures": curvatures, "trips": old.trips + 1}
 
     # The second solve removes what the stiff rows have left of rounding in the first.
-    d = now.move
-    excess = now.excess
+    d = old.move
+    excess = old.excess
     for _ in range(2):
-        slope = qp.gradient(d) + qp.transposed(penalty.slopes(now.pieces, excess))
+        slope = qp.gradient(d) + qp.transposed(penalty.slopes(old.pieces, excess))
         change = -solve_with(factor, slope)
         d += change
         excess += qp.times(change)
 
-    slopes = penalty.slopes(now.pieces, excess)
-    rounding = _rounding(qp, d, slopes)
-    has_settled = ~jnp.any(
-        jnp.abs(penalty.slopes(penalty.pieces(excess), excess) - slopes) > rounding
-    )
-    way = d - now.move
+    assumed = penalty.slopes(old.pieces, excess)
+    actual = penalty.slopes(penalty.pieces(excess), excess)
+    rounding = _rounding(qp, d, assumed)
+    has_settled = ~jnp.any(jnp.abs(actual - assumed) > rounding)
+    way = d - old.move
     image = qp.times(way)
-    searches = ~has_settled & (now.trips >= SQP.bold_trips)
-    t = control.cond(
-        searches, lambda: _least_along(qp, penalty, now, way, image), jnp.ones_like(d[0])
+    searches = ~has_settled & (old.trips >= SQP.bold_trips)
+    search = functools.partial(_least_along, qp, penalty, old, way, image)
+    t = control.cond(searches, search, jnp.ones_like(d[0]))
+    new = old._replace(
+        move=jnp.where(t < 1, old.move + t * way, d),
+        excess=jnp.where(t < 1, old.excess + t * image, excess),
+        **shared,
     )
-    d = jnp.where(t < 1, now.move + t * way, d)
-    excess = jnp.where(t < 1, now.excess + t * image, excess)
-
-    # With these multipliers, a row that gives way does so by `give` and not by h.
-    multipliers = slopes * (1 - jnp.pad(qp.give, (0, d.size)) / penalty.h)
-    changes = jnp.abs(multipliers - now.multipliers)
-    eps = float(jnp.finfo(d.dtype).eps)
-    is_met = jnp.all(changes <= rounding + SQP.roundings * eps * jnp.max(jnp.abs(d)) / penalty.h)
-    is_met |= jnp.any(qp.give > 0) & (
-        jnp.max(jnp.abs(image)) < SQP.stalled * jnp.max(changes * penalty.h)
-    )
-    is_stiff = has_settled & (now.softness <= start.softness)
-    # Nearly dependent rows need more than the usual stiffness.
-    stiffest = now.softness * eps**0.25
-    stiffer = jnp.where(
-        now.updates < 2, jnp.maximum(now.softness / SQP.stiffening, start.softness), stiffest
-    )
-    new = _Search(
-        move=d,
-        excess=excess,
-        multipliers=jnp.where(has_settled, multipliers, now.multipliers),
-        pieces=jnp.where(has_settled, now.pieces, penalty.pieces(excess)),
-        softness=jnp.where(has_settled, stiffer, now.softness),
-        curvatures=curvatures,
-        factor=factor,
-        updates=now.updates + is_stiff,
-        is_met=is_stiff & is_met & (now.updates > 0),
-        trips=now.trips + 1,
-    )
-    anew = start._replace(softness=start.softness * 0 + SQP.first_softness, trips=new.trips)
-    anew = anew._replace(factor=factor, curvatures=curvatures)
+    updated = _updated(qp, penalty, start.softness, old, new, rounding)
+    new = tree.select(has_settled, updated, new._replace(pieces=penalty.pieces(new.excess)))
+    anew = start._replace(softness=jnp.full_like(t, SQP.first_softness), **shared)
     return tree.select((new.trips == SQP.bold_trips) & (new.updates == 0), anew, new)
 
 
 def _solve(qp: Programme, has_bounds: bool) -> _Search:
-    softness = jnp.full_like(qp.slope[0], _least_softness(qp.slope))
+    softness = jnp.full_like(qp.slope[0], jnp.finfo(qp.slope.dtype).eps ** 0.75)
     # A soft penalty keeps the guess's active rows, even if they have come off their edges.
     soft = _Penalty(qp.l1, qp.multipliers, _h(qp, softness + 1))
     start = _Search(
@@ -248,6 +243,7 @@ def minimise(qp: Programme, has_bounds: bool) -> Solution:
     units = jnp.concatenate([norms, 1 / columns])
     is_felt = jnp.concatenate([jnp.any(qp.jacobian != 0, axis=1), jnp.ones(columns.shape, bool)])
     limits = jnp.finfo(columns.dtype)
+    give = jnp.clip(qp.give / norms / norms, limits.tiny, limits.eps**-2)
     scaled = Programme(
         root=qp.root / columns,
         slope=qp.slope / columns,
@@ -255,16 +251,13 @@ def minimise(qp: Programme, has_bounds: bool) -> Solution:
         excess=qp.excess / units,
         l1=qp.l1 * units,
         multipliers=jnp.where(is_felt, qp.multipliers * units, 0),
-        give=jnp.where(
-            qp.give > 0, jnp.clip(qp.give / norms / norms, limits.tiny, limits.eps**-2), 0
-        ),
+        give=jnp.where(qp.give > 0, give, 0),
     )
-    signs = jax.random.normal(jax.random.key(0), (columns.size, _SAMPLES), columns.dtype)
-    samples = jnp.linalg.solve(scaled.root, signs)
+    random = jax.random.normal(jax.random.key(0), (columns.size, _SAMPLES), columns.dtype)
+    samples = jnp.linalg.solve(scaled.root, random)
     spreads = jnp.mean(jnp.vstack([tree.matmul(scaled.jacobian, samples), samples]) ** 2, axis=1)
-    end = _solve(
-        scaled._replace(spreads=jnp.clip(jnp.nan_to_num(spreads), 1, limits.eps**-2)), has_bounds
-    )
+    spreads = jnp.clip(jnp.nan_to_num(spreads), 1, limits.eps**-2)
+    end = _solve(scaled._replace(spreads=spreads), has_bounds)
     return Solution(
         move=end.move / columns,
         multipliers=end.multipliers / units,

@@ -75,7 +75,9 @@ def test_the_example_in_a_docstring(function):
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"^::: gmm_jax\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    listed = re.findall(
+        r"^\.\. auto\w+:: gmm_jax\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE
+    )
     assert sorted(listed) == sorted(gmm_jax.__all__)
 
 

@@ -11,8 +11,8 @@ import gmm_jax
 from benchmarks import goals
 from benchmarks.experiments import families, scaling, timing
 from benchmarks.peers import general
-from benchmarks.problems import nonsmooth, standard
-from benchmarks.report import Options, Page
+from benchmarks.problems import curves, nonsmooth, standard
+from benchmarks.report import Options, Page, warm_seconds
 
 _TIMED = ("logistic, cancer, raw", "softmax, digits", *standard.LARGE)
 _SEEDS = 8
@@ -53,11 +53,37 @@ _CHECKS: dict[str, Callable[[str], bool]] = {
 
 def _outcome(check: Callable[[str], bool], dtype: str) -> str:
     try:
-        # By default a GPU rounds the products in a float32 f to about three digits.
-        with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+        with jax.enable_x64(dtype == "float64"):
             return "right" if check(dtype) else "**wrong**"
     except Exception as error:  # the table is most useful when something breaks
         return f"**{type(error).__name__}**: {str(error).splitlines()[:1]}"
+
+
+def large_jobs(page: Page, rows: int, count: int) -> None:
+    decay = curves.long_decay(rows)
+    pixels = curves.pixels(count)
+    logistic = scaling.logistic_fits(count)
+    ball = gmm_jax.constraint(lambda x, *_: x @ x, upper=0.1)
+
+    def fit(curve: curves.Curve, t: jax.Array, y: jax.Array) -> jax.Array:
+        return gmm_jax.least_squares(curve.residuals, curve.start, args=(t, y)).success
+
+    def in_a_ball(*data: jax.Array) -> jax.Array:
+        return gmm_jax.solve(logistic.f, logistic.x0, args=data, constraints=ball).success
+
+    jobs = {
+        f"a fit of {rows:,} rows": (functools.partial(fit, decay), (decay.t, decay.y)),
+        f"{count} small fits": (
+            jax.vmap(functools.partial(fit, pixels), (None, 0)),
+            (pixels.t, pixels.y),
+        ),
+        f"{count} logistic fits in a ball": (jax.vmap(in_a_ball), logistic.data),
+    }
+    page.table("Large jobs, in float32", "job", "successes", "warm seconds")
+    with jax.enable_x64(False):
+        for name, (job, data) in jobs.items():
+            run = functools.partial(jax.jit(job), *jax.device_put(data))
+            page.row(name, np.sum(run()), f"{warm_seconds([run], 1.0)[0]:.3f}")
 
 
 def main(options: Options) -> None:
@@ -66,6 +92,7 @@ def main(options: Options) -> None:
     page.table("Checks against known answers", "check", *dtypes)
     for name, check in list(_CHECKS.items())[: 1 if options.quick else None]:
         page.row(name, *(_outcome(check, dtype) for dtype in dtypes))
+    large_jobs(page, *((200, 4) if options.quick else (10**6, 4000)))
     if options.quick:
         return
 
@@ -75,4 +102,4 @@ def main(options: Options) -> None:
     suite = {name: (standard.SMOOTH | standard.LARGE)[name] for name in _TIMED}
     for name, goal in goals.goals(suite, goals.SMOOTH.accuracy, options):
         timing.row(page, name, goal, rivals)
-    scaling.batch(page, 1000, [general.optax_lbfgs])
+    scaling.batch(page, scaling.logistic_fits(1000), [general.optax_lbfgs])

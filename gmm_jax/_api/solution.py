@@ -47,8 +47,9 @@ MESSAGES = {
         "separable data: add a penalty or a constraint."
     ),
     Status.INFEASIBLE: (
-        "No point near x meets the constraints, and x misses them least: look for constraints "
-        "that contradict each other or `prox`, and if they are not convex try another start."
+        "No point near the run's end meets the constraints, and x misses them least: look for "
+        "constraints that contradict each other or `prox`, and if they are not convex try another "
+        "start."
     ),
 }
 

@@ -56,7 +56,8 @@ def solve(
         prox: psi: a term from `gmm_jax.prox`, or a pytree prefix of x0 of terms and `None`.
         geometry: The Bregman kernel, from `gmm_jax.geometry`. `None` is Euclidean.
         method: A `Method`, or the result of `paper_method` or `accelerated_method`. `None` is
-            the tuned default, which compiles no dual for an f whose code shows it to be smooth.
+            the tuned default, which compiles no dual for an f whose code shows it to be smooth,
+            and linearises the constraints where a dense Jacobian is affordable.
         tol: The wanted distance to the minimiser, relative to the size of x. `None` suits the
             dtype, and 0 turns the test off.
         target: Stop once `F(x) <= target`.

@@ -249,5 +249,5 @@ def trace(
     objective, cacheable = given.trace(all_maps, args, has_aux=True, subject="`fun`")
     maps = TracedMaps(setup.on_device(objective.differentiable()))
     layout = composite.lay_out(given.prox, given.x)
-    phi = _joined(items, jax.eval_shape(maps.values, layout.shapes()), layout.dtype)
+    phi = _joined(items, objective.program.shapes()[2].tree, layout.dtype)
     return maps, phi, smoothness_of(objective, cacheable)

@@ -244,6 +244,37 @@ def test_a_nonsmooth_f_under_a_stiff_penalty_is_a_success():
     assert_allclose(values, 4 - 1.42**0.5, rtol=1e-7)
 
 
+@pytest.mark.parametrize("wrap", [lambda run: run, jax.jit], ids=["eager", "jit"])
+def test_corners_that_the_code_does_not_show_end_in_rounds(wrap):
+    centre = np.array([3, -1, 0.2, 0.5])
+
+    def f(x):
+        return jnp.sum(jnp.sqrt((x - centre) ** 2 + 1e-40))
+
+    sol = wrap(lambda x0: solve(f, x0, constraints=constraint(lambda x: x @ x, upper=1)))(
+        np.ones(4)
+    )
+    assert sol.success and sol.num_dual_steps > 0
+    assert_allclose(sol.value, 4 - 1.42**0.5, rtol=1e-7)
+
+
+def test_a_constraint_with_a_reverse_rule_only():
+    @jax.custom_vjp
+    def squares(x):
+        return jnp.stack([x @ x, x @ x - 1, x[0] ** 2])
+
+    squares.defvjp(
+        lambda x: (squares(x), x), lambda x, m: (2 * x * (m[0] + m[1] + m[2] * np.array([1.0, 0])),)
+    )
+    sol = solve(
+        lambda x: distance(x, np.array([3.0, 4])),
+        np.zeros(2),
+        constraints=constraint(squares, upper=1),
+    )
+    assert sol.success and sol.num_evals < 30
+    assert_allclose(sol.x, [0.6, 0.8])
+
+
 def test_the_nearest_correlation_matrix(dtype, agree):
     """Higham's example, with the cone as the prox and as a penalty."""
     given = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])

@@ -208,7 +208,7 @@ def advance(
     slow_rounds = jnp.where(is_slow, old.slow_rounds + 1, 0)
     is_finished = has_strayed | (state.status != Status.STOPPED)
     gives_up = (slow_rounds >= ROUNDS.patience) & is_stiffest & is_finished
-    status = optimality.status(state.status, report, gives_up)
+    status = best.in_view_of(old.best, optimality.status(state.status, report, gives_up))
 
     # While f has shown no force, any may be hidden in its curvature.
     guess = ROUNDS.stiffening ** (2 * slow_rounds).astype(stiffness.dtype)

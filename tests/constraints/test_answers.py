@@ -127,6 +127,15 @@ def test_a_projection_from_zero_in_any_units(dtype, agree, each_its_own):
         agree(sol.x / units[:5].astype(dtype), centre - rows.T @ multipliers)
 
 
+def test_slopes_that_differ_by_chance_are_not_taken_for_units():
+    centre = np.random.default_rng(0).normal(size=40)
+    sol = solve(
+        distance, np.zeros(40), args=(centre,), constraints=constraint(lambda x, _: x @ x, upper=1)
+    )
+    assert sol.success and sol.num_evals < 30
+    assert_allclose(sol.x, centre / np.linalg.norm(centre), atol=1e-8)
+
+
 def test_redundant_equations():
     rows = np.array([[1.0, 1, 1], [2, 2, 2], [1, -1, 0], [2, 0, 1], [0, 0, 0]])
     right = rows @ [1, 1, 1]

@@ -157,7 +157,8 @@ def observe(
     )
     run, verdict = iteration.observe(terms, rounds.linearised, trial, state.num_evals)
 
-    is_doubtful = jnp.isin(verdict.status, jnp.array(_DOUBTFUL, jnp.int32))
+    status = best.in_view_of(rounds.best, verdict.status)
+    is_doubtful = jnp.isin(status, jnp.array(_DOUBTFUL, jnp.int32))
     hands_over = problem.unless_smooth(is_doubtful)
     moved = verdict.has_moved
     x = tree.select(moved, point, state.x)
@@ -166,14 +167,14 @@ def observe(
         multipliers=as_rows(jnp.where(hands_over, 0, verdict.multipliers[: terms.rows])),
         units=_units(problem, rounds.units, terms, run),
         at_x=at_x,
-        has_ended=(verdict.status != Status.RUNNING) & ~hands_over,
+        has_ended=(status != Status.RUNNING) & ~hands_over,
         linearised=run,
     )
     following = layout.unravel(jnp.clip(run.plan.point, *terms.bounds))
     is_first = state.first_value == jnp.inf
     return state._replace(
         x=x,
-        status=jnp.where(hands_over, jnp.int32(Status.STOPPED), verdict.status),
+        status=jnp.where(hands_over, jnp.int32(Status.STOPPED), status),
         residual=verdict.residual,
         num_steps=state.num_steps + (moved & ~is_first),
         num_evals=state.num_evals + 1,

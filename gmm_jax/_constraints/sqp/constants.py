@@ -13,6 +13,8 @@ class Constants:
     max_entries: int = 2**22
     # Turns of the balancing of the first Jacobian.
     balancings: int = 6
+    # Twice the variance of the logarithm of a normal number's size.
+    chance: float = 2.5
     # A row or a gradient is computed with an error of this many roundings.
     roundings: float = 4.0
     # An F near zero may be off by this many roundings of all that it has fallen.

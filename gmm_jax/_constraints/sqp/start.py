@@ -22,7 +22,11 @@ def _balanced(at: Point, scales: Array) -> Array:
         scaled = matrix * scales
         return scales / _typical(scaled / _typical(scaled.T)[:, None])
 
-    return lax.fori_loop(0, SQP.balancings, turn, scales)
+    logs = jnp.log(lax.fori_loop(0, SQP.balancings, turn, scales))
+    # Columns of a few entries differ by chance too. Only a wider spread shows units.
+    mean = jnp.mean(logs)
+    by_chance = SQP.chance * scales.size / jnp.sum(matrix != 0).astype(logs.dtype)
+    return jnp.exp(mean + jnp.fmax(1 - by_chance / jnp.var(logs), 0) * (logs - mean))
 
 
 def _geometric_mean(values: Array, otherwise: Array | float) -> Array:

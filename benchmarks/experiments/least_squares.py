@@ -74,7 +74,7 @@ def _nlsq(curve: Curve) -> Callable[[], np.ndarray]:
     def model(t: Array, *p: Array) -> Array:
         return curve.model(jnp.stack(p), t)
 
-    return lambda: fitter.curve_fit(model, curve.t, curve.y, p0=curve.start)[0]
+    return lambda: fitter.curve_fit(model, curve.t, curve.y, p0=curve.start).x
 
 
 def _values(curve: Curve, x: Any) -> np.ndarray:

@@ -130,7 +130,7 @@ class _Runner:
 
     def trial(self) -> None:
         dialogue = self.dialogue
-        jacobian = self.job.jacobian
+        jacobian = self.job.jacobian if self.job.setup.has_jacobian else None
         if jacobian is not None and dialogue.signals.task == Task.JACOBIAN:
             r, transposed, aux = columns(self.job.setup, jacobian, dialogue.ask())
             found, gradient = _linearise(dialogue.inputs, Filtered(jacobian.loss), r, transposed)

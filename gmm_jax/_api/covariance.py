@@ -154,7 +154,7 @@ def _covariance(inputs: Filtered) -> Array:
     result = inverse * root[None] * root[:, None]
     # A variance that underflows would pass for that of a fixed entry.
     sound &= jnp.all((jnp.diagonal(result) > 0) | ~(jnp.diagonal(inverse) > layout.eps))
-    is_fixed = flat(problem.unheld(tree.ones_like(x))) == 0
+    is_fixed = problem.held_entries(x)
     return jnp.where(sound | is_fixed[None] | is_fixed[:, None], result, jnp.nan)
 
 

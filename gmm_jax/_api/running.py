@@ -244,9 +244,9 @@ def to_the_end(
     buffers: Any = {"bundle": None, "metric": None}
     light = run._replace(state=run.state._replace(**buffers), aux=None, history=None)
     solution = _summary(inputs, light, job.progress).tree
-    # A failure under constraints returns its best point, and goes on from its last one.
-    final = conversion.to_state(run.state._replace(x=solution.x))
-    if job.maps is not None:
+    if job.maps is None:
+        final = conversion.to_state(run.state._replace(x=solution.x))
+    else:  # a failure returns its best point, and goes on from its last one
         final = external(inputs, results.at_the_end(inputs, last)[0]).tree
     solution = dataclasses.replace(
         solution, aux=run.aux.tree, history=run.history, state=final, **extras

@@ -154,6 +154,11 @@ def ones_like(a: Vector) -> Vector:
     return Vector(block.real + 1 for block in zeros_like(a))
 
 
+def axis(i: Array, like: Array) -> Array:
+    """The unit vector along entry i of a flat array."""
+    return jnp.zeros_like(like) + (jnp.arange(like.size) == i)
+
+
 def empty_rows(count: int, like: Vector) -> Rows:
     return Vector(jnp.broadcast_to(block, (count, *block.shape)) for block in zeros_like(like))
 

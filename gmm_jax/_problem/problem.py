@@ -105,6 +105,10 @@ class Problem:
         """g, with zeros in the entries that are held."""
         return self.keep(tree.each(jnp.zeros_like, g), g)
 
+    def held_entries(self, like: Vector) -> Array:
+        """Which entries are held, in the order of `ravel_pytree`."""
+        return self.layout.ravel(self.unheld(tree.ones_like(like))) == 0
+
     @property
     def reduces(self) -> bool:
         """Whether `reduced` can change a gradient."""

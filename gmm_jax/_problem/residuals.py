@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from gmm_jax._jax import control, keys, program
 from gmm_jax._jax.program import Program
+from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
 from gmm_jax._problem.inputs import Filtered, is_numeric
 from gmm_jax._problem.layout import Layout
@@ -97,10 +98,6 @@ class Columns(NamedTuple):
     aux: Filtered  # as the objective gives it
 
 
-def _axis(i: Array, like: Array) -> Array:
-    return jnp.zeros_like(like) + (jnp.arange(like.size) == i)
-
-
 def _columns(objective: Objective, layout: Layout, in_reverse: bool, x: Vector) -> Columns:
     def residuals(flat: Array) -> tuple[Array, Filtered]:
         aux = objective.program(layout.unravel(flat))[2]
@@ -110,12 +107,12 @@ def _columns(objective: Objective, layout: Layout, in_reverse: bool, x: Vector) 
     if in_reverse:
         r, pull, aux = jax.vjp(residuals, flat, has_aux=True)
         at_once = max(_ENTRIES_AT_ONCE // max(r.size, flat.size), 1)
-        rows = lax.map(lambda i: pull(_axis(i, r))[0], jnp.arange(r.size), batch_size=at_once)
+        rows = lax.map(lambda i: pull(tree.axis(i, r))[0], jnp.arange(r.size), batch_size=at_once)
         return Columns(r, rows.T, aux)
     r, times, aux = jax.linearize(residuals, flat, has_aux=True)
 
     def column(i: Array) -> Array:
-        return times(_axis(i, flat))
+        return times(tree.axis(i, flat))
 
     each = jax.vmap(column) if r.size <= _SHORT_COLUMN else functools.partial(lax.map, column)
     return Columns(r, each(jnp.arange(flat.size)), aux)

@@ -14,7 +14,7 @@ from gmm_jax._constraints.sqp import state as own
 from gmm_jax._constraints.sqp.constants import SQP
 from gmm_jax._constraints.sqp.state import Point, Run, Terms
 from gmm_jax._core.round_states import Evaluation, Rounds, Units
-from gmm_jax._core.states import Iterate, Status, Task
+from gmm_jax._core.states import Iterate, Status, Task, has_started
 from gmm_jax._jax import control
 from gmm_jax._linalg import tree
 from gmm_jax._linalg.vector import Vector
@@ -59,7 +59,7 @@ def linearise(layout: Layout, lagrangian: Lagrangian, maps: Any, x: Vector) -> t
 
     def images(product: Any, like: Array) -> Array:
         def image(i: Array) -> Array:
-            return product(jnp.zeros_like(like) + (jnp.arange(like.size) == i))
+            return product(tree.axis(i, like))
 
         if like.size <= 4 * _AT_ONCE:
             return jax.vmap(image)(jnp.arange(like.size))
@@ -73,10 +73,6 @@ def linearise(layout: Layout, lagrangian: Lagrangian, maps: Any, x: Vector) -> t
     return values, images(push, flat).T
 
 
-def _held(problem: Problem, x: Vector) -> Array:
-    return problem.layout.ravel(problem.unheld(tree.ones_like(x))) == 0
-
-
 def _terms(problem: Problem, x: Vector) -> Terms:
     assert problem.phi is not None
     parts = [(flat_term(part), part.layout.size) for part in (problem.phi, problem)]
@@ -87,7 +83,7 @@ def _terms(problem: Problem, x: Vector) -> Terms:
         fields = ((getattr(term, name), size) for term, size in parts)
         return jnp.concatenate([full(size) if field is None else field for field, size in fields])
 
-    held = jnp.pad(_held(problem, x), (rows, 0))
+    held = jnp.pad(problem.held_entries(x), (rows, 0))
     start = jnp.pad(problem.layout.ravel(x), (rows, 0))
     return Terms(
         lower=jnp.where(held, start, joined("lower", -jnp.inf)),
@@ -153,7 +149,7 @@ def observe(
         f=f.astype(layout.dtype),
         gradient=layout.ravel(problem.unheld(gradient)),
         values=values,
-        jacobian=jnp.where(_held(problem, point), 0, jacobian),
+        jacobian=jnp.where(problem.held_entries(point), 0, jacobian),
     )
     run, verdict = iteration.observe(terms, rounds.linearised, trial, state.num_evals)
 
@@ -171,7 +167,7 @@ def observe(
         linearised=run,
     )
     following = layout.unravel(jnp.clip(run.plan.point, *terms.bounds))
-    is_first = state.first_value == jnp.inf
+    is_first = ~has_started(state)
     return state._replace(
         x=x,
         status=jnp.where(hands_over, jnp.int32(Status.STOPPED), status),

@@ -182,7 +182,7 @@ def observe(problem: Problem, old: Iterate, found: Linearisation) -> Iterate:
     fit = fit_of(state)
     x = layout.ravel(state.x)
     term = models.flat_term(problem)
-    held = layout.ravel(problem.unheld(tree.ones_like(state.x))) == 0
+    held = problem.held_entries(state.x)
 
     def step_for(model: Model, norms: Array, start: Array, damping: Array) -> Step:
         return models.minimise(model, norms, term, start, held, jnp.sqrt(damping) / fit.scales)

@@ -102,6 +102,8 @@ class NewtonConstants:
     at_full_length: float = 0.25
     # The new cut's error over the curvature is 1/2 on a parabola, and may be off by this much.
     parabola: float = 0.15
+    # If it is this much above, some of the curvature comes from a wall beside x.
+    wall: float = 0.03
     # Differences of values give a gradient to about this accuracy.
     by_differences: float = 1e-9
     # A prox is computed with about this many roundings.

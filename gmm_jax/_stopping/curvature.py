@@ -36,6 +36,7 @@ class Probe(NamedTuple):
     is_flat: Array  # no curvature shows, and no slope
     leads_down: Array  # no positive curvature shows, but a slope
     is_lost: Array  # no repeat has shown any of these
+    is_on_wall: Array  # the curvature is that of a valley's wall, not of its floor
     has_gap: Array  # all other directions are far from flat
     is_sharp: Array  # it has met a corner of an f that had looked smooth
     is_too_long: Array
@@ -141,14 +142,23 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     # F may level off for good, as `exp(-x)` does. Then neither its value nor its far slope shows.
     far_slope = sums["raw_slope"] + sums["whole"]
     is_flat |= is_bent & ~is_too_long & (jnp.abs(last.decrease) + jnp.abs(far_slope) <= visible)
+    # A probe that lowers F is still worth lengthening, unless it is no parabola.
+    is_lower = last.finite & (last.decrease > NEWTON.real_slope * visible) & is_bent
+    is_flat &= ~is_lower
     is_resolved &= ~is_flat
     # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
     is_rounding = is_level & (curvature < eps * sums["length"]) & (found.size >= NEWTON.many)
 
-    # A probe that lowers F is still worth lengthening, unless it is no parabola.
-    is_lower = last.finite & (last.decrease > NEWTON.real_slope * visible) & is_bent
     curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))
     leads_down = ~is_resolved & ~is_flat & (is_lower | (is_open & is_spent) | curves_down)
+
+    # Where a narrow valley bends, a straight probe measures its wall. The floor may keep its slope
+    # for as far as x is large. That matters unless F is down to its rounding, or steps with a
+    # Jacobian have followed the bend.
+    is_on_wall = is_resolved & is_smooth & (misfit > NEWTON.wall * last.curvature + 3 * visible)
+    is_on_wall &= slope > last.length * TRIAL.slight * height
+    is_on_wall &= tolerances.height(state) > NEWTON.real_slope * (visible + gauge.rounding_of_x)
+    is_on_wall &= not problem.has_jacobian
 
     wanted = NEWTON.aim * jnp.maximum(rise, enough)
     longer = jnp.sqrt(wanted / jnp.maximum(jnp.abs(curvature), whole / NEWTON.stretch**2))
@@ -166,6 +176,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
         is_flat=probed & is_flat,
         leads_down=probed & leads_down,
         is_lost=probed & ~is_resolved & ~is_flat & ~leads_down & (found.repeats >= NEWTON.repeats),
+        is_on_wall=probed & is_on_wall,
         has_gap=flattest > eps,
         is_sharp=probed & is_sharp,
         is_too_long=is_too_long,

@@ -56,6 +56,7 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     doubt = jnp.where(probe.is_resolved, probe.rounding * probe.unit, 0)
     # With no gap, a direction may be flat only because the dtype cannot resolve it.
     is_unclear = is_redundant & ~probe.has_gap & ~found.is_nonsmooth
+    is_unclear |= probe.is_on_wall
     return found._replace(
         probes=found.probes + ((stage == Stage.CONJUGATE) | (stage == Stage.DOWNHILL)),
         left_over=found.left_over - share * c,

@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 import gmm_jax
+from benchmarks.problems.regressions import regressions
+
+NIST = {case.name: case for case in regressions()}
 
 # Meyer's thermistor data and their least sum of squares: MGH10 of NIST's reference data sets.
 TEMPERATURES = np.arange(50, 130, 5.0)
@@ -26,6 +29,43 @@ def test_entries_of_very_different_sizes():
     found = [sol.value for start in starts if (sol := gmm_jax.solve(f, start)).success]
     assert len(found) >= 2
     np.testing.assert_allclose(found, LEAST_SQUARES, rtol=1e-6)
+
+
+def fits_in_float32(f, case, count):
+    """From starts within a few per cent of NIST's."""
+    noise = np.random.default_rng(0).normal(size=(count, case.start.size))
+    data = (case.x.astype("float32"), case.y.astype("float32"))
+    for start in case.start * (1 + 0.01 * noise):
+        with jax.enable_x64(False):
+            sol = jax.device_get(gmm_jax.solve(f, start.astype("float32"), args=data))
+        yield sol
+
+
+def test_the_wall_of_a_bending_valley_is_no_minimum():
+    """Bennett5's valley is so narrow that float32 shows no fall along any straight line."""
+
+    def f(b, x, y):
+        return jnp.sum((b[0] * jnp.exp(-jnp.log(b[1] + x) / b[2]) - y) ** 2)
+
+    case = NIST["Bennett5, start 2"]
+    runs = [(sol.success, sol.value / case.sum_of_squares) for sol in fits_in_float32(f, case, 32)]
+    assert sum(ratio < 1.02 for _, ratio in runs) >= 8
+    # Rounding can make a probe up the wall look like a parabola.
+    assert sum(success and ratio > 1.02 for success, ratio in runs) <= 4
+
+
+def test_no_run_succeeds_on_a_plateau_after_it_has_seen_a_lower_point():
+    case = NIST["MGH17, start 1"]
+    seen = []
+
+    def f(b, x, y):
+        value = jnp.sum((case.model(b, x) - y) ** 2)
+        jax.debug.callback(seen.append, value)
+        return value
+
+    for sol in fits_in_float32(f, case, 8):
+        assert not sol.success or sol.value < 1.0005 * np.nanmin(seen)
+        seen.clear()
 
 
 @pytest.mark.parametrize("term", [None, gmm_jax.prox.box(-10, 10)])

@@ -17,7 +17,7 @@ from gmm_jax._scipy.minimize import minimize
 from gmm_jax._stored.migration import migrate
 from gmm_jax._stored.states import State
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "History",

@@ -129,13 +129,8 @@ def row(page: Page, name: str, goal: Goal, rivals: dict[str, Peer]) -> dict[str,
 def main(options: Options) -> None:
     page = Page(options, "timing", "Wall-clock time")
     page.paragraph(
-        f"{goals.METHOD} Each cell has the best warm time in milliseconds. gmm_jax is a jitted "
-        "`solve(..., target=...)`. A JAX peer runs one compiled loop of exactly the iterations "
-        "that it needs, with its set-up left out. SciPy, alpaqa and dense BFGS call a jitted "
-        "oracle; accbpg, skglm and scikit-learn have their own. The last two are written for one "
-        "model, and run at the loosest tolerance that reaches the goal. `>` marks a run that "
-        "stopped short, which enters its own column's mean as such. The ratio is the time of the "
-        "fastest peer that arrived, over ours."
+        "Each cell has the best warm time in milliseconds. The ratio is the time of the fastest "
+        "peer that arrived, over ours. The [method](#method) is at the end."
     )
     for kind, rivals in _GROUPS:
         if options.quick:  # skglm's compilation alone takes half a minute
@@ -155,3 +150,14 @@ def main(options: Options) -> None:
                 "Over the fastest variant of L-BFGS alone, the geometric mean is "
                 f"{geometric_mean(found['L-BFGS'] for found in rows):.2f}."
             )
+    page.paragraph("## Method")
+    page.paragraph(goals.METHOD)
+    page.paragraph(
+        "- gmm_jax is a jitted `solve(..., target=...)`.\n"
+        "- A JAX peer runs one compiled loop of exactly the iterations that it needs, with its "
+        "set-up left out.\n"
+        "- SciPy, alpaqa and dense BFGS call a jitted oracle. accbpg has its own.\n"
+        "- skglm and scikit-learn are written for one model. They run at the loosest tolerance "
+        "that reaches the goal.\n"
+        "- `>` marks a run that stopped short, which enters its own column's mean as such."
+    )

@@ -33,12 +33,16 @@ def f(x):
     return jnp.arange(1.0, 5) ** 2 @ (x["w"] - 2) ** 2 / 2 + jnp.cosh(x["b"] - 1)
 
 
-def solver(**options):
+def residuals(x):
+    return jnp.append(jnp.arange(1.0, 5) * (x["w"] - 2), jnp.expm1(x["b"] - 3))
+
+
+def solver(solve=gmm_jax.solve, fun=f, **options):
     """`advance(None, k)` starts a run, and `advance(saved, k)` goes on with it."""
 
     def advance(saved, count):
         state = None if saved is None else saved["state"]
-        sol = gmm_jax.solve(f, START, state=state, max_evals=count + (saved is not None), **options)
+        sol = solve(fun, START, state=state, max_evals=count + (saved is not None), **options)
         return {"params": sol.x, "state": sol.state}
 
     return advance
@@ -74,6 +78,10 @@ RUNS_OF_FORMAT_3 = RUNS | {
     "solve_constrained": (solver(constraints=BELOW_ONE), np.ones(4)),
     "solve_accelerated": (solver(method=gmm_jax.accelerated_method()), SMOOTH),
     "solve_entropy": (solver(geometry=gmm_jax.geometry.entropy()), SMOOTH),
+}
+RUNS_OF_FORMAT_4 = RUNS_OF_FORMAT_3 | {
+    "solve_multipliers": (solver(constraints=BELOW_ONE, method=gmm_jax.Method()), np.ones(4)),
+    "least_squares": (solver(gmm_jax.least_squares, residuals), SMOOTH),
 }
 
 
@@ -142,6 +150,19 @@ def assert_keeps_all(new, old, version):
         chex.assert_trees_all_equal(new.metric, as_fields(old.metric))
     if version == 3 and old.rounds is not None:
         chex.assert_trees_all_equal(new.multipliers["rows"], old.rounds.multipliers)
+
+
+@pytest.mark.parametrize("name", RUNS_OF_FORMAT_4)
+def test_a_state_of_release_0_4_opens_unchanged(name, tmp_path):
+    advance, minimiser = RUNS_OF_FORMAT_4[name]
+    like = advance(None, 1)
+    old = stored_by("pickle", name, tmp_path, 4)
+    chex.assert_trees_all_equal_shapes_and_dtypes(old, jax.device_get(like))
+    read = serialization.from_bytes(like, (FOLDER / f"{name}.v4.msgpack").read_bytes())
+    chex.assert_trees_all_equal(read, old)
+    for how in ("pickle", "msgpack", "orbax"):
+        chex.assert_trees_all_equal(gmm_jax.migrate(stored_by(how, name, tmp_path, 4), like), old)
+    np.testing.assert_allclose(advance(old, 500)["params"]["w"], minimiser, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS_OF_FORMAT_3 if "solve" in name])
@@ -285,7 +306,7 @@ def test_an_nnx_optimizer_opens_whole():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, (advance, _) in RUNS_OF_FORMAT_3.items():
+    for name, (advance, _) in RUNS_OF_FORMAT_4.items():
         saved = jax.device_get(advance(None, 5))
         for how, write in (("msgpack", serialization.to_bytes), ("pickle", pickle.dumps)):
             with (FOLDER / f"{name}.v{FORMAT_VERSION}.{how}").open("xb") as file:

@@ -11,6 +11,8 @@ import optax
 import pytest
 
 import gmm_jax
+from gmm_jax._api.solution import MESSAGES
+from gmm_jax._problem.method import default_memory
 
 pytestmark = pytest.mark.usefixtures("default_modes")
 
@@ -84,3 +86,18 @@ def test_the_reference_lists_every_public_name():
 def test_every_status_is_explained():
     page = (ROOT / "docs/statuses.md").read_text()
     assert all(f"`{status.name}`" in page for status in gmm_jax.Status)
+    assert all(f"| `{status.name}` | {text} |" in page for status, text in MESSAGES.items())
+
+
+def test_the_table_of_default_sizes():
+    def sizes(cost, has_prox=False, corners=False):
+        options = {"has_prox": has_prox, "has_diagonal": True}
+        return [
+            default_memory(n, 8, cost * n, has_corners=corners and n > 128, **options)
+            for n in (10**k for k in range(1, 7))
+        ]
+
+    cases = (sizes(1), sizes(1000), sizes(1000, has_prox=True), sizes(1, corners=True))
+    rows = [[size.cuts for size in sizes(1)], *([size.pairs for size in case] for case in cases)]
+    page = (ROOT / "docs/method.md").read_text()
+    assert all(f"| {' | '.join(map(str, row))} |" in page for row in rows)

@@ -215,7 +215,7 @@ def main(options: Options) -> None:
             len(false_successes),
             false_failures,
             len(found) - len(successes) - false_failures,
-            "; ".join(f"{ratio:.2g}" for ratio in np.quantile(ratios, [0.5, 0.99])),
+            "; ".join(f"{ratio:.2g}" for ratio in np.nanquantile(ratios, [0.5, 0.99])),
         )
         wrong += [f"{dtype}, {run.label}" for run in false_successes]
     page.paragraph(f"False successes: {'; '.join(wrong) or 'none'}.")

@@ -126,6 +126,8 @@ class NewtonConstants:
     nonsmooth_fall: float = 1e-3
     # Once a step has failed to gain it, a fall of this many times the noise is excused.
     excused: float = 10.0
+    # The rounding of the probes excuses at most this many times `sqrt(eps)` of F.
+    half_the_digits: float = 3.0
     # Trials along Newton's step.
     trials: int = 4
     # A probe goes this fraction of the way to a bound.

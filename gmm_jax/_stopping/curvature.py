@@ -170,7 +170,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
         slope=jnp.where(is_raw, sums["raw_slope"], jnp.where(is_rounding, 0, sums["slope"])),
         rounding=rounding,
         share=sums["share"],
-        along=jnp.where(sums["length"] > 0, sums["along"] / sums["length"], 0),
+        along=jnp.where((sums["length"] > 0) & ~is_stuck, sums["along"] / sums["length"], 0),
         unit=jnp.where(probed & is_resolved, curvature**-0.5, 0),
         is_resolved=probed & is_resolved,
         is_flat=probed & is_flat,

@@ -58,7 +58,9 @@ def _floor(problem: Problem, state: Iterate, turn: Turn) -> Array:
     terms = NEWTON.excused**2 * (state.first_value - state.lowest_value)
     cancelled += jnp.where(is_all_noise, problem.layout.eps * terms, 0)
     noise = jnp.minimum(NEWTON.excused * tolerances.noise(state), cancelled)
-    slight = TRIAL.slight * height + NEWTON.excused**2 * turn.gauge.rounding_of_x
+    # However great the doubt, a success leaves F half its digits.
+    share = min(TRIAL.slight, NEWTON.half_the_digits * problem.layout.eps**0.5)
+    slight = share * height + NEWTON.excused**2 * turn.gauge.rounding_of_x
     doubt = jnp.minimum(turn.found.doubt, slight)
     excused = jnp.where(state.check.failures > 0, doubt + noise, 0)
     return state.rounding + turn.gauge.rounding_of_x + excused

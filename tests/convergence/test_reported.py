@@ -156,6 +156,13 @@ def test_columns_in_different_units_under_a_term_with_one_step_size(term):
     assert sum(outcome.status == Status.CONVERGED for outcome in outcomes) >= 75
 
 
+@pytest.mark.parametrize(("term", "seed"), [("total_variation", 82), ("nuclear_norm", 139)])
+def test_probes_that_such_a_term_spoils_excuse_no_fall(term, seed):
+    """They drown in the rounding of the prox, or an edge turns them back."""
+    outcome = families.run(term, "float64", seed)
+    assert not outcome.is_false_success and outcome.error < 1000
+
+
 def test_entries_that_f_ignores_under_a_term_with_one_step_size(dtype):
     """Matrix completion. At the minimiser, the gradient has the weight as its spectral norm."""
     fit = jax.jit(

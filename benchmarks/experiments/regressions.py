@@ -21,6 +21,8 @@ KINDS = ("free", "bounds", "l1", "constraint", "absolute")
 DESIGNS = ("uncentred", "dependent", "trend", "plain")
 # The runs of each kind, by the number of variables.
 RUNS = {2: 96, 6: 128, 20: 96, 60: 48, 200: 24, 1000: 8}
+# Beyond this many, a run on the absolute loss takes many seconds.
+MOST_IF_ABSOLUTE = 20
 # The largest condition number of the design, with columns of length 1.
 CONDITION = {"float64": 1e11, "float32": 2e4}
 
@@ -168,13 +170,16 @@ def main(options: Options) -> None:
         "dependent, the powers of a trend, or plain. With columns of length 1, the condition "
         f"number of the design reaches {CONDITION['float64']:g} in float64 and "
         f"{CONDITION['float32']:g} in float32. The data are of size 1, or from 1e-12 to 1e12, and "
-        "the start is zeros or ones. A run is right if F is within 1% of its least."
+        "the start is zeros or ones. A run is right if F is within 1% of its least. The absolute "
+        f"loss has at most {MOST_IF_ABSOLUTE} variables."
     )
     columns = ("runs", "false successes", "failures at a right point", "other failures")
     page.table("Statuses", "dtype", "problem", *columns)
     for dtype in list(CONDITION)[: 1 if options.quick else 2]:
         for kind in KINDS[: 1 if options.quick else None]:
-            found = list(runs(kind, dtype, {6: 4} if options.quick else RUNS))
+            most = MOST_IF_ABSOLUTE if kind == "absolute" else max(RUNS)
+            counts = {size: count for size, count in RUNS.items() if size <= most}
+            found = list(runs(kind, dtype, {6: 4} if options.quick else counts))
             failures = [run.excess <= 0.01 for run in found if run.is_failure]
             false_successes = sum(run.is_false_success for run in found)
             page.row(dtype, kind, len(found), false_successes, sum(failures), failures.count(False))

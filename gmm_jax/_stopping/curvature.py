@@ -37,7 +37,7 @@ class Probe(NamedTuple):
     leads_down: Array  # no positive curvature shows, but a slope
     is_lost: Array  # no repeat has shown any of these
     is_on_wall: Array  # the curvature is that of a valley's wall, not of its floor
-    has_gap: Array  # all other directions are far from flat
+    is_redundant: Array  # if flat: all others are far from it, and no prox drowns its curvature
     is_sharp: Array  # it has met a corner of an f that had looked smooth
     is_too_long: Array
     stretch: Array  # the factor for a repeat
@@ -107,6 +107,9 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     height = tolerances.height(state) + rise
     accuracy = eps if problem.noise is None else max(eps, NEWTON.by_differences)
     rounding = accuracy * jnp.sqrt(sums["length"]) * jnp.sqrt(height + whole)
+    has_fallen = last.decrease > NEWTON.real_slope * (tolerances.noise(state) + rounding)
+    has_fallen &= last.finite
+    is_curved = jnp.minimum(curvature, last.curvature) > rise + NEWTON.real_curvature * rounding
     rounding += NEWTON.prox_roundings * eps * jnp.sqrt(sums["cancelled"])
     longest = jnp.where(found.is_limited, 1, NEWTON.longest * height / rounding)
     enough = jnp.maximum(
@@ -142,8 +145,8 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     # F may level off for good, as `exp(-x)` does. Then neither its value nor its far slope shows.
     far_slope = sums["raw_slope"] + sums["whole"]
     is_flat |= is_bent & ~is_too_long & (jnp.abs(last.decrease) + jnp.abs(far_slope) <= visible)
-    # A probe that lowers F is still worth lengthening, unless it is no parabola.
-    is_lower = last.finite & (last.decrease > NEWTON.real_slope * visible) & is_bent
+    # A probe that lowers F is never flat. It is worth lengthening while it is a parabola.
+    is_lower = has_fallen & (is_bent | (is_flat & is_smooth))
     is_flat &= ~is_lower
     is_resolved &= ~is_flat
     # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
@@ -177,7 +180,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
         leads_down=probed & leads_down,
         is_lost=probed & ~is_resolved & ~is_flat & ~leads_down & (found.repeats >= NEWTON.repeats),
         is_on_wall=probed & is_on_wall,
-        has_gap=flattest > eps,
+        is_redundant=(flattest > eps) & ~(is_open & is_clean & is_curved),
         is_sharp=probed & is_sharp,
         is_too_long=is_too_long,
         stretch=jnp.where(is_too_long, _stretch(state, rise, climb), longer),

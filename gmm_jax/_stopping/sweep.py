@@ -44,9 +44,9 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     stage = state.check.stage
     s, c = probe.normalised
     found = conjugates.store(state.conjugates, s, c, probe.is_resolved)
-    is_redundant = probe.is_flat & (stage == Stage.CONJUGATE)
+    is_flat = probe.is_flat & (stage == Stage.CONJUGATE)
     multiple = jnp.where(probe.is_resolved, probe.slope * probe.unit * probe.unit, 0)
-    multiple = jnp.where(is_redundant, probe.along, multiple)
+    multiple = jnp.where(is_flat, probe.along, multiple)
     multiple = jnp.where(probe.leads_down, jnp.where(probe.slope > 0, 2, -2), multiple)
     change = Vector(jnp.where(multiple != 0, multiple * block, 0) for block in probe.step)
     gain = jnp.where(multiple != 0, multiple * probe.slope / 2, 0)
@@ -54,8 +54,8 @@ def _with_probe(state: Iterate, probe: Probe) -> Conjugates:
     gain = jnp.where(probe.is_lost, tolerances.slight_fall(state) / TRIAL.slight, gain)
     share = jnp.where(probe.is_resolved, probe.share * probe.unit, 0)
     doubt = jnp.where(probe.is_resolved, probe.rounding * probe.unit, 0)
-    # With no gap, a direction may be flat only because the dtype cannot resolve it.
-    is_unclear = is_redundant & ~probe.has_gap & ~found.is_nonsmooth
+    # A direction may be flat only because the dtype cannot resolve it.
+    is_unclear = is_flat & ~probe.is_redundant & ~found.is_nonsmooth
     is_unclear |= probe.is_on_wall
     return found._replace(
         probes=found.probes + ((stage == Stage.CONJUGATE) | (stage == Stage.DOWNHILL)),
@@ -174,7 +174,11 @@ def turn(problem: Problem, state: Iterate) -> Turn:
     is_measured &= stage != Stage.STEP
     stretch = jnp.where(~was_last & (probe.slope > 0), -probe.stretch, probe.stretch)
     factor, is_measured = reduce.once((jnp.where(is_repeat, stretch, length), is_measured))
+    # The face is that of a prox step from x. If that is a vertex, x may only be on its way there.
+    is_blind = is_measured & (stage == Stage.MEASURE)
+    is_blind &= state.outcome.decrease > tolerances.noise(state)
     found = found._replace(
+        is_resolved=found.is_resolved & ~is_blind,
         left_over=tree.select(is_last, found.left_over, z),
         is_limited=found.is_limited & ~is_measured,
     )

@@ -160,7 +160,13 @@ def test_columns_in_different_units_under_a_term_with_one_step_size(term):
 def test_probes_that_such_a_term_spoils_excuse_no_fall(term, seed):
     """They drown in the rounding of the prox, or an edge turns them back."""
     outcome = families.run(term, "float64", seed)
-    assert not outcome.is_false_success and outcome.error < 1000
+    assert not outcome.is_false_success and outcome.distance < 0.1
+
+
+def test_a_point_on_its_way_to_a_vertex_is_no_success(dtype):
+    """Nearly dependent columns make the simplex so large that f is all but linear on it."""
+    outcomes = [families.run("simplex", dtype.name, seed) for seed in range(3, 176, 4)]
+    assert all(run.status == Status.CONVERGED and run.error <= 1 for run in outcomes)
 
 
 def test_entries_that_f_ignores_under_a_term_with_one_step_size(dtype):

@@ -9,10 +9,24 @@ import pytest
 import scipy.optimize
 
 import gmm_jax
+from benchmarks import goals
 from benchmarks.experiments.counting import loop_tests
 from benchmarks.problems.networks import NETWORKS
+from benchmarks.problems.nonsmooth import NONSMOOTH
 from benchmarks.problems.standard import COMPOSITE, SMOOTH
 from gmm_jax._drivers import dialogue
+
+
+def test_a_start_on_a_corner_does_not_shrink_the_metric():
+    """At zero all classes tie. L-BFGS-B is the yardstick, with a quarter of our calls."""
+    problem = NONSMOOTH["multiclass hinge, digits"]()
+    oracle = jax.jit(
+        jax.value_and_grad(lambda x: problem.f(x.reshape(problem.x0.shape), *problem.args))
+    )
+    peer = scipy.optimize.minimize(
+        oracle, problem.x0.ravel(), jac=True, method="L-BFGS-B", options={"maxfun": 25}
+    )
+    assert goals.solve(problem, max_evals=100).value < peer.fun
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ class StepConstants:
     # this fraction of the scales. A positive geometry knows those for certain.
     first_radius: float = 0.1
     first_positive_radius: float = 0.5
+    # It has left a corner if its cut's error is below this fraction of the curvature.
+    at_corner: float = 0.1
     # f looks linear if a step gains this fraction of its predicted decrease.
     linear_ratio: float = 0.9
     # The boost settles where full steps gain this fraction of their predicted decrease, which is a
@@ -27,7 +29,7 @@ class StepConstants:
     # A step from the dual gives a pair if its curvature is this fraction of what the metric
     # expected.
     least_curvature: float = 0.05
-    # A probe for Newton's step gives one if its curvature is this many times the rounding of F.
+    # A probe gives one if its curvature is this many times the rounding of F.
     clear: float = 100.0
     # Null steps that the step on a face may take, beside one for every two serious steps.
     spare_null_steps: int = 30

@@ -73,8 +73,10 @@ def observe(
     serious = moves.is_serious(state, proposal, seen)
     pair = of_trial(problem, state, proposal, seen)
     learns = _gives_pair(state, proposal, seen, pair, serious)
-    seen, pair, serious, learns = reduce.once((seen, pair, serious, learns), state)
     is_first = metric_of(state).radius <= problem.layout.eps**0.6
+    left_corner = problem.unless_smooth(is_first & _has_left_a_corner(state, seen.outcome))
+    learns &= ~left_corner
+    seen, pair, serious, learns = reduce.once((seen, pair, serious, learns), state)
     growth = jnp.where(is_first, _growth(problem, seen), STEP.growth)
     overshoot = _next_overshoot(state, proposal, seen, pair, serious, learns)
     state = state._replace(
@@ -83,9 +85,25 @@ def observe(
         own=search_of(state)._replace(overshoot=overshoot),
     )
     state = moves.move(problem, state, proposal, seen, serious)
+    if not problem.is_smooth:
+        state = _afresh_if(left_corner, problem, state)
     if not problem.has_dual:
         return state
     return moves.end_batch_if(is_nonsmooth(state), state)
+
+
+def _afresh_if(left_corner: Array, problem: Problem, state: Iterate) -> Iterate:
+    """The first step has then measured a jump and no curvature, so the next takes its place."""
+    metric = metric_of(state)
+    radius = jnp.where(left_corner, first_radius(problem), metric.radius)
+    step_size = jnp.where(left_corner, 1, state.step_size)
+    return state._replace(metric=metric._replace(radius=radius), step_size=step_size)
+
+
+def _has_left_a_corner(state: Iterate, outcome: Outcome) -> Array:
+    """Whether the slope changed right at x, so that the new cut passes through f(x)."""
+    is_clear = outcome.curvature > STEP.clear * state.rounding
+    return is_clear & (jnp.abs(outcome.error) < STEP.at_corner * outcome.curvature)
 
 
 def _gives_pair(

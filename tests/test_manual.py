@@ -12,7 +12,7 @@ import pytest
 
 import gmm_jax
 from gmm_jax._api.solution import MESSAGES
-from gmm_jax._problem.method import default_memory
+from gmm_jax._problem.method import ROOM_FOR_A_VERTEX, default_memory
 
 pytestmark = pytest.mark.usefixtures("default_modes")
 
@@ -93,7 +93,7 @@ def test_the_table_of_default_sizes():
     def sizes(cost, has_prox=False, corners=False):
         options = {"has_prox": has_prox, "has_diagonal": True}
         return [
-            default_memory(n, 8, cost * n, has_corners=corners and n > 128, **options)
+            default_memory(n, 8, cost * n, has_corners=corners and n > ROOM_FOR_A_VERTEX, **options)
             for n in (10**k for k in range(1, 7))
         ]
 

@@ -147,7 +147,7 @@ class Conjugates(NamedTuple):
     step: Vector
     fall: Array  # in F, that the step promises
     doubt: Array  # the fall that rounding in the slopes would promise
-    was_blocked: Array  # whether bounds have cut a probe so short that it showed nothing
+    was_blocked: Array  # whether a probe has shown nothing, so that the pairs are set aside
     is_resolved: Array  # whether every direction so far was
     is_nonsmooth: Array  # whether x has been found to be a nonsmooth point
 

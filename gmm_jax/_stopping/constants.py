@@ -96,6 +96,8 @@ class NewtonConstants:
     # A slope or a curvature is real if it is this many times the rounding of the gradients.
     real_slope: float = 30.0
     real_curvature: float = 10.0
+    # That rounding is a generous bound. Where there is no slope, this share of it can show.
+    faint_slope: float = 0.3
     # No probe is so long that this rounding is more than this fraction of F. There, this share of
     # the usual curvature will do, or a valley that the dtype barely shows would pass for redundant.
     longest: float = 0.1
@@ -128,6 +130,9 @@ class NewtonConstants:
     excused: float = 10.0
     # The rounding of the probes excuses at most this many times `sqrt(eps)` of F.
     half_the_digits: float = 3.0
+    # Where terms of f cancel, rounding x may add this share of F, and this share of `<x, A x>`.
+    cancelled_of_value: float = 3e-2
+    cancelled_of_signal: float = 1e-7
     # Trials along Newton's step.
     trials: int = 4
     # A probe goes this fraction of the way to a bound.

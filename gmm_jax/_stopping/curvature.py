@@ -118,7 +118,8 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
 
     # The values of f are known no better than its slopes, and than x.
     visible = tolerances.noise(state) + rounding
-    slack = 3 * visible + jnp.sqrt(whole) * jnp.sqrt(gauge.rounding_of_x)
+    blur = jnp.sqrt(whole) * jnp.sqrt(gauge.rounding_of_x)
+    slack = 3 * visible + blur
     misfit = last.error - last.curvature / 2
     is_bent = is_smooth & (jnp.abs(misfit) > NEWTON.parabola * jnp.abs(last.curvature) + slack)
     climb = jnp.maximum(whole, -last.decrease)
@@ -127,6 +128,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     may_hide = jnp.abs(sums["raw_slope"]) > TRIAL.slight * height
     is_too_long |= is_smooth & may_hide & (climb > NEWTON.aim**2 * height)
     is_sharp = ~is_too_long & is_bent & (misfit < 0) & (last.curvature > rise / NEWTON.aim)
+    is_sharp &= found.is_resolved  # a probe that is conjugate to a wall can take any shape
     is_clean = ~is_too_long & (jnp.abs(curvature) >= NEWTON.surviving * whole)
     is_resolved = is_clean & (curvature > jnp.where(longest < 2, NEWTON.at_full_length, 1) * enough)
 
@@ -149,17 +151,23 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_lower = has_fallen & (is_bent | (is_flat & is_smooth))
     is_flat &= ~is_lower
     is_resolved &= ~is_flat
-    # Conjugate gradients drift along a redundant direction, and must not follow its rounding.
-    is_rounding = is_level & (curvature < eps * sums["length"]) & (found.size >= NEWTON.many)
+    # Along a redundant direction, rounding passes for a slope or a curvature. A step that followed
+    # them would take x far off for nothing.
+    may_be_redundant = is_level & (jnp.abs(curvature) < eps * sums["length"])
+    is_faint = slope <= NEWTON.faint_slope * rounding
+    is_faint &= slope**2 <= TRIAL.slight * tolerances.height(state) * curvature
+    is_rounding = may_be_redundant & (is_faint | (found.size >= NEWTON.many))
 
     curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))
+    curves_down &= ~may_be_redundant
     leads_down = ~is_resolved & ~is_flat & (is_lower | (is_open & is_spent) | curves_down)
 
     # Where a narrow valley bends, a straight probe measures its wall. The floor may keep its slope
     # for as far as x is large. That matters unless F is down to its rounding, or steps with a
     # Jacobian have followed the bend.
-    is_on_wall = is_resolved & is_smooth & (misfit > NEWTON.wall * last.curvature + 3 * visible)
-    is_on_wall &= slope > last.length * TRIAL.slight * height
+    is_on_wall = is_resolved & (misfit > NEWTON.wall * last.curvature + 3 * visible)
+    is_on_wall &= is_smooth | (state.roughness == 0)  # the cuts may have found no corner after all
+    is_on_wall &= slope + blur / NEWTON.real_slope > last.length * TRIAL.slight * height
     is_on_wall &= tolerances.height(state) > NEWTON.real_slope * (visible + gauge.rounding_of_x)
     is_on_wall &= not problem.has_jacobian
 

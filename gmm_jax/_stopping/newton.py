@@ -76,6 +76,28 @@ def _is_drowned(problem: Problem, state: Iterate, turn: Turn) -> Array:
     return rounding > TRIAL.slight * scale + without_valley
 
 
+def _is_cancelled(problem: Problem, state: Iterate, turn: Turn) -> Array:
+    """Whether the entries of x cancel in f so far that their rounding shows in F.
+
+    An exact fit also ends at the rounding of x, but there that is slight beside `<x, A x>`, the
+    size of the fitted signal. The stored directions hold a sample of that.
+    """
+    found = turn.found
+    stored = jnp.minimum(found.size, len(found.changes[0])).astype(state.f.dtype)
+    spacing = tolerances.spacing(problem) * state.x
+    rounding = tree.inner(spacing, turn.gauge.weights * spacing)
+    signal = jnp.sum(tree.project(found.changes, state.x) ** 2)
+    share = max(NEWTON.cancelled_of_signal, problem.layout.eps)
+    allowed = NEWTON.cancelled_of_value * tolerances.height(state)
+    allowed += share * signal * problem.layout.size / stored
+    # No signal shows where `A x = 0`, as for `(x[0] - x[1])**2`. After a far start, that proves
+    # nothing: rounding may have drowned it.
+    gain = state.first_value - state.lowest_value
+    hidden = (problem.layout.eps / NEWTON.excused) ** 2 * gain
+    has_signal = signal + hidden > NEWTON.excused * turn.gauge.rounding_of_x
+    return (stored > 0) & has_signal & (rounding > allowed)
+
+
 def _is_unbounded(problem: Problem, state: Iterate, turn: Turn) -> Array:
     """Far along a valley that falls for ever, terms of the size `<x, W x>` cancel in f."""
     sizes = tree.measure(
@@ -104,7 +126,8 @@ def _test(problem: Problem, state: Iterate, turn: Turn) -> tuple[Array, Array]:
         passes = turn.is_measured & (error <= problem.tol)
     hides_nothing = turn.is_measured & (found.fall <= NEWTON.nonsmooth_fall * turn.gauge.rise)
     passes = found.is_resolved & jnp.where(found.is_nonsmooth, hides_nothing, passes)
-    passes &= found.is_nonsmooth | ~_is_drowned(problem, state, turn)
+    is_beyond_dtype = _is_drowned(problem, state, turn) | _is_cancelled(problem, state, turn)
+    passes &= found.is_nonsmooth | ~is_beyond_dtype
     is_news = turn.is_measured & ~found.is_nonsmooth
     return passes, jnp.where(is_news, jnp.minimum(length, relative), state.residual)
 

@@ -157,8 +157,11 @@ def turn(problem: Problem, state: Iterate) -> Turn:
     gives_up = probe.leads_down | probe.is_lost
     is_repeat = was_last | (stage == Stage.CONJUGATE)
     is_repeat &= ~probe.is_resolved & ~probe.is_flat & ~gives_up
-    # The pairs lead along the flattest direction first. If bounds block it, the diagonal goes on.
-    is_blocked = probe.is_flat & found.is_limited & ~found.was_blocked & face.has_edges(problem)
+    # The pairs lead along the flattest direction first. If that is flat, or bounds block it, the
+    # diagonal goes on. For a redundant direction is only known by how well the others are curved.
+    is_early = ~found.is_nonsmooth & (found.size < NEWTON.many)
+    is_cut_short = found.is_limited & face.has_edges(problem)
+    is_blocked = probe.is_flat & ~found.was_blocked & (is_early | is_cut_short)
     is_settled = (probe.is_flat & ~is_blocked) | _is_settled(state, on, gauge, inverse)
     is_last = was_last | (~is_repeat & is_settled)
     found = found._replace(was_blocked=found.was_blocked | is_blocked)
@@ -167,8 +170,7 @@ def turn(problem: Problem, state: Iterate) -> Turn:
 
     # The last probe follows what is left of the gradient.
     z = conjugates.beyond(found, tree.select(is_last, on.slope, found.left_over))
-    if face.has_edges(problem):
-        inverse = inverse.without_pairs(found.was_blocked)
+    inverse = inverse.without_pairs(found.was_blocked)
     direction, length = _direction(so_far, z, inverse)
     is_measured = gives_up | (~is_repeat & (was_last | (length == 0)))
     is_measured &= stage != Stage.STEP

@@ -77,12 +77,12 @@ def test_gmm_and_minimize_follow_the_valley_too():
 
 
 @jax.jit
-def fit(design, targets):
-    sol = gmm_jax.solve(squares, jnp.zeros_like(design[0]), args=(design, targets))
+def fit(design, targets, start=0):
+    sol = gmm_jax.solve(squares, jnp.full_like(design[0], start), args=(design, targets))
     return sol.x, sol.success
 
 
-def polynomial_fits(low, high, degree, precision):
+def polynomial_fits(low, high, degree, precision, start=0):
     """For 50 trends among six columns: whether the run succeeded, and whether F is right."""
     for seed in range(50):
         rng = np.random.default_rng(seed)
@@ -92,7 +92,7 @@ def polynomial_fits(low, high, degree, precision):
         targets = centred @ rng.normal(size=degree + 1) + 0.1 * rng.normal(size=200)
         design = np.hstack([np.vander(times, degree + 1), others]).astype(precision)
         with jax.enable_x64(precision == "float64"):
-            x, success = jax.device_get(fit(design, targets.astype(precision)))
+            x, success = jax.device_get(fit(design, targets.astype(precision), start))
         least = np.linalg.lstsq(np.hstack([centred, others]), targets)[1][0]
         yield success, np.sum((design.astype(np.longdouble) @ x - targets) ** 2) <= 1.02 * least
 
@@ -113,9 +113,47 @@ def test_a_polynomial_trend(trend):
     assert not np.any(success & ~right) and right.sum() >= 45
 
 
-def test_a_trend_beyond_the_dtype_is_no_success():
-    success, right = np.array(list(polynomial_fits(1990, 2020, 3, "float32"))).T
-    assert np.sum(success & ~right) <= 2
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_trend_beyond_the_dtype_is_no_success(start):
+    success, right = np.array(list(polynomial_fits(1990, 2020, 3, "float32", start))).T
+    assert np.sum(success & ~right) <= 1
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_cubic_in_calendar_years_is_no_false_success(start):
+    false_successes = 0
+    for seed in range(30):
+        rows = np.random.default_rng(seed).permutation(len(YEARS))[:1000]
+        design = np.vander(YEARS[rows], 4).astype("float32")
+        targets = LEVELS[rows].astype("float32")
+        with jax.enable_x64(False):
+            x, success = jax.device_get(fit(design, targets, start))
+        false_successes += success and excess(x, design, targets) > 0.01
+    assert false_successes <= 1
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_redundant_column_leaves_x_near(noise, dtype):
+    """An intercept beside a column for every group. Only rounding slopes along their difference."""
+    sizes = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        groups = np.eye(3)[rng.integers(0, 3, 200)]
+        design = np.c_[np.ones(200), groups, rng.normal(size=(200, 2))]
+        targets = design @ rng.normal(size=6) + noise * rng.normal(size=200)
+        x, success = jax.device_get(fit(design.astype(dtype), targets.astype(dtype), 0))
+        best = np.linalg.lstsq(design, targets)[0]
+        assert success
+        np.testing.assert_allclose(design @ x, design @ best, atol=1e-3)
+        sizes.append(np.abs(x).max())
+    assert np.sum(np.array(sizes) > 100) <= 2
+
+
+def test_an_exact_fit_of_differences_succeeds(dtype):
+    for seed in range(10):
+        x0 = np.random.default_rng(seed).uniform(1, 3, 6).astype(dtype)
+        sol = gmm_jax.solve(lambda x: jnp.sum(jnp.diff(x) ** 2), x0)
+        assert sol.success and np.ptp(sol.x) < 1e-5
 
 
 def test_fifty_uncentred_columns_in_float32():

@@ -51,7 +51,18 @@ def test_the_wall_of_a_bending_valley_is_no_minimum():
     runs = [(sol.success, sol.value / case.sum_of_squares) for sol in fits_in_float32(f, case, 32)]
     assert sum(ratio < 1.02 for _, ratio in runs) >= 8
     # Rounding can make a probe up the wall look like a parabola.
-    assert sum(success and ratio > 1.02 for success, ratio in runs) <= 4
+    assert sum(success and ratio > 1.02 for success, ratio in runs) <= 2
+
+
+def test_the_bend_of_a_valley_is_no_corner():
+    """A power might have a cusp, so here the test for nonsmooth points is on offer too."""
+
+    def f(b, x, y):
+        return jnp.sum((b[0] * (b[1] + x) ** (-1 / b[2]) - y) ** 2)
+
+    case = NIST["Bennett5, start 2"]
+    values = [sol.value for sol in fits_in_float32(f, case, 32) if sol.success]
+    assert sum(value > 1.02 * case.sum_of_squares for value in values) <= 2
 
 
 def test_no_run_succeeds_on_a_plateau_after_it_has_seen_a_lower_point():

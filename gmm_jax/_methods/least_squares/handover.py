@@ -20,16 +20,16 @@ def hand_over(problem: Problem, state: Iterate) -> Iterate:
     layout = problem.layout
     fit = fit_of(state)
     old = metric_of(state)
-    free = layout.ravel(problem.unheld(tree.ones_like(state.x)))
+    free = ~problem.held_entries(state.x)
     # Without this floor, a redundant direction would look far flatter than any step can show.
     ridge = jnp.sqrt(jnp.clip(fit.damping, state.rounding, state.value)) / fit.scales
     ridge = in_range(ridge + layout.eps**0.5 * fit.norms)
-    stacked = jnp.vstack([jnp.where(free > 0, fit.model.factor, 0), jnp.diag(ridge)])
+    stacked = jnp.vstack([jnp.where(free, fit.model.factor, 0), jnp.diag(ridge)])
     changes = jnp.linalg.qr(stacked, mode="r")
-    steps = jax.scipy.linalg.solve_triangular(changes, jnp.diag(free)).T
+    steps = jax.scipy.linalg.solve_triangular(changes, jnp.diag(free).astype(changes.dtype)).T
 
     def add(k: Array, pairs: Pairs) -> Pairs:
-        return pairs.add(layout.unravel(steps[k]), layout.unravel(changes[k] * free), free[k] > 0)
+        return pairs.add(layout.unravel(steps[k]), layout.unravel(changes[k] * free), free[k])
 
     assert old.pairs is not None
     metric = old._replace(

@@ -98,6 +98,8 @@ class NewtonConstants:
     real_curvature: float = 10.0
     # That rounding is a generous bound. Where there is no slope, this share of it can show.
     faint_slope: float = 0.3
+    # The values of f contradict a slope if they miss its parabola by one part in this many.
+    contradicted: float = 10.0
     # No probe is so long that this rounding is more than this fraction of F. There, this share of
     # the usual curvature will do, or a valley that the dtype barely shows would pass for redundant.
     longest: float = 0.1
@@ -133,6 +135,8 @@ class NewtonConstants:
     # Where terms of f cancel, rounding x may add this share of F, and this share of `<x, A x>`.
     cancelled_of_value: float = 3e-2
     cancelled_of_signal: float = 1e-7
+    # The first share if a direction looks flat, for it may be the next of a series of valleys.
+    cancelled_beside_flat: float = 1e-4
     # Trials along Newton's step.
     trials: int = 4
     # A probe goes this fraction of the way to a bound.

@@ -156,6 +156,9 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     may_be_redundant = is_level & (jnp.abs(curvature) < eps * sums["length"])
     is_faint = slope <= NEWTON.faint_slope * rounding
     is_faint &= slope**2 <= TRIAL.slight * tolerances.height(state) * curvature
+    # Sums in the gradient can round far worse than that. The values of f then contradict the slope.
+    has_sound_values = gauge.rounding_of_x <= state.rounding
+    is_faint |= has_sound_values & (slope <= NEWTON.contradicted * jnp.abs(misfit))
     is_rounding = may_be_redundant & (is_faint | (found.size >= NEWTON.many))
 
     curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))

@@ -87,9 +87,10 @@ def _is_cancelled(problem: Problem, state: Iterate, turn: Turn) -> Array:
     spacing = tolerances.spacing(problem) * state.x
     rounding = tree.inner(spacing, turn.gauge.weights * spacing)
     signal = jnp.sum(tree.project(found.changes, state.x) ** 2)
-    share = max(NEWTON.cancelled_of_signal, problem.layout.eps)
-    allowed = NEWTON.cancelled_of_value * tolerances.height(state)
-    allowed += share * signal * problem.layout.size / stored
+    of_signal = max(NEWTON.cancelled_of_signal, problem.layout.eps)
+    of_value = jnp.where(found.was_blocked, NEWTON.cancelled_beside_flat, NEWTON.cancelled_of_value)
+    allowed = of_value * tolerances.height(state)
+    allowed += of_signal * signal * problem.layout.size / stored
     # No signal shows where `A x = 0`, as for `(x[0] - x[1])**2`. After a far start, that proves
     # nothing: rounding may have drowned it.
     gain = state.first_value - state.lowest_value

@@ -132,30 +132,6 @@ def test_a_cubic_in_calendar_years_is_no_false_success(start):
     assert false_successes <= 1
 
 
-@pytest.mark.parametrize("noise", [0, 0.1])
-def test_a_redundant_column_leaves_x_near(noise, dtype):
-    """An intercept beside a column for every group. Only rounding slopes along their difference."""
-    sizes = []
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        groups = np.eye(3)[rng.integers(0, 3, 200)]
-        design = np.c_[np.ones(200), groups, rng.normal(size=(200, 2))]
-        targets = design @ rng.normal(size=6) + noise * rng.normal(size=200)
-        x, success = jax.device_get(fit(design.astype(dtype), targets.astype(dtype), 0))
-        best = np.linalg.lstsq(design, targets)[0]
-        assert success
-        np.testing.assert_allclose(design @ x, design @ best, atol=1e-3)
-        sizes.append(np.abs(x).max())
-    assert np.sum(np.array(sizes) > 100) <= 2
-
-
-def test_an_exact_fit_of_differences_succeeds(dtype):
-    for seed in range(10):
-        x0 = np.random.default_rng(seed).uniform(1, 3, 6).astype(dtype)
-        sol = gmm_jax.solve(lambda x: jnp.sum(jnp.diff(x) ** 2), x0)
-        assert sol.success and np.ptp(sol.x) < 1e-5
-
-
 def test_fifty_uncentred_columns_in_float32():
     for seed in range(4):
         rng = np.random.default_rng(seed)

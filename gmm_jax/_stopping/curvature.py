@@ -151,8 +151,8 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_lower = has_fallen & (is_bent | (is_flat & is_smooth))
     is_flat &= ~is_lower
     is_resolved &= ~is_flat
-    # Along a redundant direction, rounding passes for a slope or a curvature. A step that followed
-    # them would take x far off for nothing.
+    # Along a redundant direction, rounding passes for a slope. A step that followed it would take x
+    # far off for nothing.
     may_be_redundant = is_level & (jnp.abs(curvature) < eps * sums["length"])
     is_faint = slope <= NEWTON.faint_slope * rounding
     is_faint &= slope**2 <= TRIAL.slight * tolerances.height(state) * curvature
@@ -162,7 +162,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_rounding = may_be_redundant & (is_faint | (found.size >= NEWTON.many))
 
     curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))
-    curves_down &= ~may_be_redundant
+    curves_down &= has_fallen | ~is_level  # else it is rounding, or a level valley that bends
     leads_down = ~is_resolved & ~is_flat & (is_lower | (is_open & is_spent) | curves_down)
 
     # Where a narrow valley bends, a straight probe measures its wall. The floor may keep its slope

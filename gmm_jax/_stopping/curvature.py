@@ -168,8 +168,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     # Where a narrow valley bends, a straight probe measures its wall. The floor may keep its slope
     # for as far as x is large. That matters unless F is down to its rounding, or steps with a
     # Jacobian have followed the bend.
-    is_on_wall = is_resolved & (misfit > NEWTON.wall * last.curvature + 3 * visible)
-    is_on_wall &= is_smooth | (state.roughness == 0)  # the cuts may have found no corner after all
+    is_on_wall = is_resolved & is_smooth & (misfit > NEWTON.wall * last.curvature + 3 * visible)
     is_on_wall &= slope + blur / NEWTON.real_slope > last.length * TRIAL.slight * height
     is_on_wall &= tolerances.height(state) > NEWTON.real_slope * (visible + gauge.rounding_of_x)
     is_on_wall &= not problem.has_jacobian

@@ -159,6 +159,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     # Sums in the gradient can round far worse than that. The values of f then contradict the slope.
     has_sound_values = gauge.rounding_of_x <= state.rounding
     is_faint |= has_sound_values & (slope <= NEWTON.contradicted * jnp.abs(misfit))
+    is_faint &= is_smooth  # across corners there is no parabola to miss
     is_rounding = may_be_redundant & (is_faint | (found.size >= NEWTON.many))
 
     curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))

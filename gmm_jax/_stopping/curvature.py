@@ -163,7 +163,7 @@ def read(problem: Problem, state: Iterate, face: Face, gauge: Gauge) -> Probe:
     is_rounding = may_be_redundant & (is_faint | (found.size >= NEWTON.many))
 
     curves_down = is_clean & (curvature < -jnp.maximum(enough, rise / NEWTON.aim))
-    curves_down &= has_fallen | ~is_level  # else it is rounding, or a level valley that bends
+    curves_down &= ~may_be_redundant
     leads_down = ~is_resolved & ~is_flat & (is_lower | (is_open & is_spent) | curves_down)
 
     # Where a narrow valley bends, a straight probe measures its wall. The floor may keep its slope

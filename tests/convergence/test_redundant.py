@@ -7,10 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import gmm_jax
-
-
-def squares(x, design, targets):
-    return jnp.sum((design @ x - targets) ** 2) / 2
+from tests.convergence.test_raw_columns import squares
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])

@@ -68,6 +68,35 @@ def test_a_narrow_curved_valley_in_float32(default_modes):
         assert sol.success and 2 * sol.value < 1.01 * case.sum_of_squares
 
 
+def test_a_peak_that_starts_beside_the_data(dtype, default_modes):
+    """The first steps push it out onto a plateau. Far off lies another, where it is a constant."""
+    case = next(case for case in regressions() if case.name == "Eckerle4, start 1")
+    data = (case.x.astype(dtype), case.y.astype(dtype))
+    successes = 0
+    for shifts in np.random.default_rng(0).normal(size=(20, 3)):
+        start = (case.start * (1 + 1e-3 * shifts)).astype(dtype)
+        sol = least_squares(lambda b, x, y: case.model(b, x) - y, start, args=data)
+        assert not sol.success or 2 * sol.value < 1.01 * case.sum_of_squares
+        successes += bool(sol.success)
+    assert successes >= 18
+
+
+@pytest.mark.parametrize("entry", range(3))
+def test_a_tiny_start_stands_in_for_zero(entry, dtype, close):
+    for tiny in (1e-6, 1e-10, 1e-20):
+        sol = least_squares(residuals, np.where(np.arange(3) == entry, tiny, START), args=(T, Y))
+        assert sol.success and sol.num_evals <= 20
+        close(sol.x, by_scipy().x)
+
+
+@pytest.mark.parametrize("height", [0.0, 1.0])
+def test_a_start_in_small_units_is_no_zero(height, dtype, close):
+    units = np.array([1, 1e-9, 1])
+    sol = least_squares(residuals, units * [height, 1, 1], args=(T / 1e-9, Y))
+    assert sol.success and sol.num_evals <= 20
+    close(np.asarray(sol.x) / units, by_scipy().x)
+
+
 def test_bounds_and_l1_on_correlated_columns():
     for seed in range(20):
         rng = np.random.default_rng(seed)

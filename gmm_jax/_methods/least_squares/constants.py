@@ -7,6 +7,9 @@ import dataclasses
 class Constants:
     # Where a robust loss does not curve upwards, the model keeps this share of `slope / r`.
     least_weight: float = 0.05
+    # An entry of x0 stands in for zero if it is below this, and so is its effect on r beside the
+    # largest effect of any entry.
+    tiny: float = 1e-5
     # The first damping, as a share of F or of the most that an entry's scale could gain.
     first_damping: float = 1.0
     # A step that the model predicts well multiplies the damping by no less than this. One whose
@@ -17,6 +20,9 @@ class Constants:
     # damping falls no faster than by this factor.
     long: float = 0.3
     least_factor_if_long: float = 1 / 3
+    # A step of over this many scales is refused even if F is lower. A plateau takes all damping
+    # away, and the leap from its edge would land on another.
+    longest: float = 100.0
     # In a curved valley a step runs up the wall. A correction from there has this many times the
     # damping, and is tried if it has at most this share of the step's length, and promises
     # this share of its gain.

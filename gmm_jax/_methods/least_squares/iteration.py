@@ -58,14 +58,17 @@ def _first(fit: Fit, x: Array, found: Linearisation) -> Fit:
     by_column = jnp.sqrt(2 * found.f) / found.norms
     by_column = jnp.where((by_column > 0) & (by_column < jnp.inf), by_column, 1)
     scales = jnp.where(x == 0, by_column, jnp.abs(x))
+    # So has a stand-in for zero, up to 1: its column may be as tiny, through another such entry.
+    effects = found.norms * jnp.abs(x)
+    is_tiny = (effects > 0) & (jnp.maximum(jnp.abs(x), effects / jnp.max(effects)) < TUNED.tiny)
+    scales = jnp.where(is_tiny, jnp.minimum(by_column, 1), scales)
     gain = jnp.minimum(found.f, jnp.max(jnp.abs(found.gradient) * scales))
     return fit._replace(scales=scales, damping=TUNED.first_damping * gain)
 
 
-def _adapted(fit: Fit, move: Array, ratio: Array, serious: Array, is_hidden: Array) -> Fit:
+def _adapted(fit: Fit, length: Array, ratio: Array, serious: Array, is_hidden: Array) -> Fit:
     """Nielsen's rule."""
-    is_long = jnp.max(jnp.abs(move) / fit.scales) > TUNED.long
-    least = jnp.where(is_long, TUNED.least_factor_if_long, TUNED.least_factor)
+    least = jnp.where(length > TUNED.long, TUNED.least_factor_if_long, TUNED.least_factor)
     factor = jnp.maximum(1 - (2 * ratio - 1) ** 3, least)
     factor = jnp.where(is_hidden, TUNED.hidden_factor, factor)
     return fit._replace(
@@ -148,9 +151,11 @@ def _moved(problem: Problem, state: Iterate, found: Linearisation) -> Iterate:
     is_lower = ratio > TRIAL.sufficient_decrease
     is_no_higher = value <= jnp.minimum(state.lowest_value + state.rounding, state.first_value)
     serious = is_finite & ~is_first & jnp.where(is_hidden, is_no_higher, is_lower)
+    length = jnp.max(jnp.abs(y - layout.ravel(state.x)) / fit.scales)
+    serious &= length <= TUNED.longest
     moves = serious | (is_first & is_finite)
 
-    adapted = _adapted(fit, y - layout.ravel(state.x), ratio, serious, is_hidden)
+    adapted = _adapted(fit, length, ratio, serious, is_hidden)
     fit = tree.select(is_first, _first(fit, y, found), adapted)
     # The errors of the rows are independent, so they mostly cancel in F.
     of_r = jnp.sqrt(2 * f / found.rows) * _rounding_of_r(problem, found.norms, y)
